@@ -1,0 +1,57 @@
+import type { FilterChoice } from './filter.ts';
+import type { Log, NewEntry } from './log.ts';
+import type { Logger } from './logger.ts';
+import type { Store } from './store.ts';
+
+/** Turns items into the bytes that other programs expect, and back. Both directions answer at once. */
+export interface EventCodec {
+  encode(item: unknown): Uint8Array;
+  decode(bytes: Uint8Array): unknown;
+}
+
+/** What a silo tells a provider. */
+export interface ProviderContext {
+  /** The provider's name in `startSilo({ providers })`. */
+  readonly name: string;
+  readonly serviceId: string;
+  /** The silo's store, already open. */
+  readonly store: Store;
+  readonly logger: Logger;
+}
+
+/** Moves events from elsewhere into a provider's log. */
+export interface Pump {
+  /** Resolves once the source has been found empty, after this call, and all that came before is in the log. */
+  drain(signal: AbortSignal): Promise<void>;
+  /** Finishes what it holds, and takes no more. */
+  stop(): Promise<void>;
+}
+
+/** Streams that are kept in a `Log`. */
+export interface DurableProvider {
+  readonly kind: 'durable';
+  /** The filter of each subscription that names none. */
+  readonly filter?: FilterChoice | undefined;
+  /** How items become payloads. The default is Millrace's own binary form. */
+  readonly encoding?: 'json' | EventCodec | undefined;
+  /** Where an implicit subscription begins when it is first seen, unless it says otherwise. */
+  readonly from?: 'earliest' | 'latest' | Date | undefined;
+
+  /** A log that is not yet open. The silo opens and closes it. */
+  createLog(context: ProviderContext): Log;
+
+  /** `append` picks each entry's partition, keeps their order, and resolves once all are durable. */
+  startPump?(context: ProviderContext, append: (entries: readonly NewEntry[]) => Promise<void>): Promise<Pump>;
+}
+
+/** Streams that go straight from producer to subscribers, with nothing stored. */
+export interface SimpleProvider {
+  readonly kind: 'simple';
+  /** The filter of each subscription that names none. */
+  readonly filter?: FilterChoice | undefined;
+  /** The producer does not wait for its subscribers. */
+  readonly fireAndForget: boolean;
+}
+
+/** What `startSilo({ providers })` takes. */
+export type StreamProvider = DurableProvider | SimpleProvider;

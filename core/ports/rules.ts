@@ -1,0 +1,19 @@
+// The option rules that every provider shares.
+import { anything, bound, identifier, type Rule, rule, shape } from '../options.ts';
+import type { Retention } from './log.ts';
+
+export const filterChoice: Rule = shape({ name: identifier, data: anything }, ['name']);
+
+export const retention: Rule = shape({ maxAgeMs: bound, maxBytes: bound });
+
+export const firstStart: Rule = rule(
+  "'earliest', 'latest' or a Date",
+  (value) => value === 'earliest' || value === 'latest' || (value instanceof Date && !Number.isNaN(value.getTime())),
+);
+
+export const DEFAULT_PARTITIONS = 8;
+export const MAX_PARTITIONS = 1024;
+
+export function withDefaultRetention(given: Retention = {}): Required<Retention> {
+  return { maxAgeMs: given.maxAgeMs ?? 7 * 24 * 3_600_000, maxBytes: given.maxBytes ?? 16 * 2 ** 30 };
+}

@@ -1,0 +1,15 @@
+// Compiles the source into dist/. Output goes to standard error, so that an app's standard output stays its own.
+import { spawnSync } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+const require = createRequire(import.meta.url);
+const manifest = require.resolve('typescript/package.json');
+const compiler = join(dirname(manifest), require(manifest).bin.tsc);
+
+const { status } = spawnSync(process.execPath, [compiler], { cwd: root, stdio: ['ignore', 2, 2] });
+if (status !== 0) process.exit(status ?? 1);
+writeFileSync(join(root, 'dist', '.built'), '');

@@ -1,0 +1,29 @@
+// Installs and builds whatever is missing or stale, so that each npm script works on a fresh clone.
+// Standard input and output are left alone: they belong to the program that runs next.
+import { spawnSync } from 'node:child_process';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+const modified = (path) => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+
+function newest(path) {
+  if (!statSync(join(root, path), { throwIfNoEntry: false })?.isDirectory()) return modified(path);
+  return Math.max(0, ...readdirSync(join(root, path)).map((name) => newest(join(path, name))));
+}
+
+function run(command) {
+  const { status } = spawnSync(command, { cwd: root, shell: true, stdio: ['ignore', 2, 2] });
+  if (status !== 0) {
+    console.error(`"${command}" failed.`);
+    process.exit(status ?? 1);
+  }
+}
+
+if (modified('node_modules/.package-lock.json') < modified('package-lock.json')) {
+  run('npm ci --include=dev --ignore-scripts --no-audit');
+}
+
+const { include } = JSON.parse(readFileSync(join(root, 'tsconfig.json'), 'utf8'));
+if (modified('dist/.built') < Math.max(...[...include, 'tsconfig.json'].map(newest))) run('node scripts/build.mjs');

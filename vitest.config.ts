@@ -23,14 +23,7 @@ export default defineConfig({
       },
       { extends: true, test: { name: 'browser', include: ['test/browser/**/*.test.ts'] } },
       { extends: true, test: { name: 'package', include: ['test/package/**/*.test.ts'] } },
-      {
-        extends: true,
-        test: {
-          name: 'servers',
-          include: ['test/servers/**/*.test.ts'],
-          globalSetup: ['test/servers/setup.ts'],
-        },
-      },
+      { extends: true, test: { name: 'servers', include: ['test/servers/**/*.test.ts'] } },
     ],
   },
 });

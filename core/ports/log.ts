@@ -34,6 +34,8 @@ export interface LogEntry extends NewEntry {
 export interface LogBounds {
   readonly start: number;
   readonly end: number;
+  /** The timestamp of the newest entry that retention has dropped, if the log knows it. */
+  readonly droppedUntil?: number | undefined;
 }
 
 /** What to read. */
@@ -41,6 +43,8 @@ export interface ReadRequest {
   readonly from: number;
   /** The caller wants only this stream, so the log may leave the others out. */
   readonly stream?: StreamId | undefined;
+  /** The caller has use for only this many entries, so the log may stop there. */
+  readonly limit?: number | undefined;
   /** At the end of the partition, wait for more. The wait may end with nothing, and must not hold up other calls. */
   readonly wait?: boolean | undefined;
   /** Ends a wait early, with an empty page or a rejection. */

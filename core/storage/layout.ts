@@ -1,0 +1,52 @@
+// The keys and the encoding of every record that a silo keeps. docs/storage-format.md describes them.
+import { MillraceError, quote, wrapError } from '../errors.ts';
+import { digest } from '../hashing.ts';
+import type { StoredRecord } from '../ports/store.ts';
+import { pack, unpack } from '../values/codec.ts';
+
+export const FORMAT_VERSION = 1;
+
+// Three UTF-8 bytes a character at most, which with the rest of a key stays within the Store port's 1,024 bytes.
+const MAX_PART_LENGTH = 200;
+// biome-ignore lint/suspicious/noControlCharactersInRegex: control characters are what it escapes
+const RESERVED = /[\u0000-\u001f%/#]/g;
+
+/** Users' text as one readable part of a key. A long one keeps its start and gains a digest of the whole. */
+function part(text: string): string {
+  const escaped = text.replace(RESERVED, (char) => `%${char.charCodeAt(0).toString(16).padStart(2, '0')}`);
+  return escaped.length <= MAX_PART_LENGTH ? escaped : `${escaped.slice(0, 100).toWellFormed()}#${digest([text], 32)}`;
+}
+
+export const recordKeys = {
+  service: 'service',
+  provider: (provider: string): string => `provider/${provider}`,
+  grain: (type: string, key: string): string => `grain/${type}/${part(key)}`,
+  implicit: (provider: string, id: string): string => `implicit/${provider}/${id}`,
+  checkpoint: (provider: string, track: string, partition: number): string =>
+    `checkpoint/${provider}/${track}/${partition}`,
+  subscription: (provider: string, id: string): string => `subscription/${provider}/${id}`,
+  named: (provider: string, namespace: string, key: string, name: string): string =>
+    `named/${provider}/${digest([namespace, key, name], 32)}`,
+  letter: (id: string): string => `letter/${id}`,
+} as const;
+
+/** A format byte, and then MessagePack. */
+export function encodeRecord(data: unknown): Uint8Array {
+  // A small integer is its own MessagePack, so dropping the one-byte array header leaves exactly that, with no copy.
+  return pack([FORMAT_VERSION, data]).subarray(1);
+}
+
+export function decodeRecord<T>({ key, value }: StoredRecord): T {
+  const version = value[0] ?? 0;
+  if (version > FORMAT_VERSION) {
+    throw new MillraceError(
+      'FORMAT_TOO_NEW',
+      `The record ${quote(key)} has format ${version}, and this release reads up to ${FORMAT_VERSION}. Upgrade Millrace.`,
+    );
+  }
+  try {
+    return unpack(value.subarray(1)) as T;
+  } catch (error) {
+    throw wrapError('CORRUPT_DATA', `The record ${quote(key)} cannot be decoded`, error);
+  }
+}

@@ -1,0 +1,125 @@
+import { createRequire } from 'node:module';
+import type { ValidationError } from 'class-validator';
+import { isObject } from '../options.ts';
+import { registerSchemaClass } from '../values/context.ts';
+import { MAX_DEPTH } from '../values/lower.ts';
+import { invalidEvent, type Problem, type Validator } from './schema.ts';
+
+/** A class with class-validator rules. `nested` names the classes of fields that have `ValidateNested`. */
+export interface SchemaClass<T = object> {
+  new (): T;
+  readonly nested?: Readonly<Record<string, SchemaClass>>;
+}
+
+interface TransformerStorage {
+  findTypeMetadata(target: unknown, field: string): { typeFunction?: () => unknown } | undefined;
+}
+
+/** What is worked out once for each class. */
+interface Plan {
+  readonly nested: Map<string, SchemaClass>;
+  readonly asynchronous: boolean;
+}
+
+// class-validator is slow to import, so only a program that uses a schema class loads it.
+const require = createRequire(import.meta.url);
+const library = (): typeof import('class-validator') => require('class-validator');
+
+/** The class that class-transformer's `@Type` gave a field, in programs that use that library. */
+function transformerType(type: SchemaClass, field: string): SchemaClass | undefined {
+  try {
+    const storage: TransformerStorage = require('class-transformer/cjs/storage').defaultMetadataStorage;
+    return storage.findTypeMetadata(type, field)?.typeFunction?.() as SchemaClass | undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Validates with class-validator, and hands instances to handlers. */
+export class ClassValidator implements Validator {
+  readonly #namespace: string;
+  readonly #type: SchemaClass;
+  readonly #plans = new Map<SchemaClass, Plan>();
+  #library: ReturnType<typeof library> | undefined;
+  #asynchronous = false;
+
+  constructor(namespace: string, type: SchemaClass) {
+    this.#namespace = namespace;
+    this.#type = type;
+    registerSchemaClass(namespace, type);
+  }
+
+  /** Rules may be added after `defineStream`, so plans are made on first use. */
+  prepare(): ReturnType<typeof library> {
+    if (this.#library === undefined) {
+      this.#library = library();
+      this.#plan(this.#type, this.#namespace);
+      this.#asynchronous = [...this.#plans.values()].some((plan) => plan.asynchronous);
+    }
+    return this.#library;
+  }
+
+  check(item: unknown): unknown {
+    const { validate, validateSync } = this.prepare();
+    if (!isObject(item)) throw invalidEvent(this.#namespace, [{ path: '', message: 'must be an object' }]);
+    const instance = this.present(item) as object;
+    const accept = (errors: ValidationError[]): unknown => {
+      if (errors.length > 0) throw invalidEvent(this.#namespace, problemsOf(errors, ''));
+      return item;
+    };
+    return this.#asynchronous ? validate(instance).then(accept) : accept(validateSync(instance));
+  }
+
+  present(item: unknown): unknown {
+    this.prepare();
+    return this.#hydrate(this.#type, item, 0);
+  }
+
+  #plan(type: SchemaClass, name: string): void {
+    if (this.#plans.has(type)) return;
+    const storage = library().getMetadataStorage();
+    const rules = storage.getTargetValidationMetadatas(type, '', true, false);
+    const nested = new Map<string, SchemaClass>();
+    for (const { type: kind, propertyName } of rules) {
+      const inner = kind === 'nestedValidation' && (type.nested?.[propertyName] ?? transformerType(type, propertyName));
+      if (inner) nested.set(propertyName, inner);
+    }
+    const asynchronous = rules.some((rule) =>
+      storage.getTargetValidatorConstraints(rule.constraintCls).some((constraint) => constraint.async),
+    );
+    this.#plans.set(type, { nested, asynchronous });
+    registerSchemaClass(name, type);
+    for (const [field, inner] of nested) this.#plan(inner, `${name}/${field}`);
+  }
+
+  #hydrate(type: SchemaClass, value: unknown, depth: number): unknown {
+    if (depth > MAX_DEPTH)
+      throw invalidEvent(this.#namespace, [{ path: '', message: `nests more than ${MAX_DEPTH} deep` }]);
+    if (Array.isArray(value) && depth > 0) return value.map((element) => this.#hydrate(type, element, depth + 1));
+    if (!isObject(value)) return value;
+
+    const instance = new type() as Record<string, unknown>;
+    const { nested } = this.#plans.get(type) as Plan;
+    for (const field of Object.keys(value)) {
+      // `constructor` decides which rules apply, and the rest of the prototype is the class's own methods and getters.
+      if (field in type.prototype && !Object.hasOwn(instance, field)) continue;
+      const inner = nested.get(field);
+      instance[field] = inner === undefined ? value[field] : this.#hydrate(inner, value[field], depth + 1);
+    }
+    return instance;
+  }
+}
+
+function problemsOf(errors: readonly ValidationError[], parent: string): Problem[] {
+  return errors.flatMap((error) => {
+    const path = [parent, error.property].filter((part) => part).join('.');
+    const own = Object.entries(error.constraints ?? {}).map(([rule, message]) => ({
+      path,
+      message:
+        rule === 'unknownValue'
+          ? "its class has no rules, or is not known: name a field's class in `static nested`"
+          : `${message} (${rule})`,
+    }));
+    return [...own, ...problemsOf(error.children ?? [], path)];
+  });
+}

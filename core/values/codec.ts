@@ -1,0 +1,28 @@
+import { Packr } from 'msgpackr';
+import type { ClassRegistry, ValueContext } from './context.ts';
+import { lower, type Shape } from './lower.ts';
+import { raise } from './raise.ts';
+
+// Standard MessagePack with no records or shared structures, so the bytes need no outside table.
+const packr = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true, encodeUndefinedAsNil: true });
+
+/** Encodes plain data. `undefined` comes back as `null`. */
+export function pack(data: unknown): Uint8Array {
+  return packr.pack(data);
+}
+
+/** Bytes in the result are views of `bytes`. */
+export function unpack(bytes: Uint8Array): unknown {
+  return packr.unpack(bytes);
+}
+
+/** Encodes any storable value, or throws `NOT_STORABLE` with a path that starts at `root`. */
+export function encodeValue(value: unknown, classes: ClassRegistry, root: string): Uint8Array {
+  const { data, shape } = lower(value, classes, 'binary', root);
+  return pack(shape === undefined ? [data] : [data, shape]);
+}
+
+export function decodeValue(bytes: Uint8Array, context: ValueContext): unknown {
+  const [data, shape] = unpack(bytes) as [unknown, Shape?];
+  return raise(data, shape, context);
+}

@@ -1,0 +1,65 @@
+import { MillraceError } from '../errors.ts';
+
+/** Names one grain. */
+export interface GrainAddress {
+  readonly type: string;
+  readonly key: string;
+}
+
+/** The property under which a grain reference keeps its address. */
+export const ADDRESS: unique symbol = Symbol('millrace.address');
+
+/** Any class, whatever its constructor takes. */
+export type Class<T = object> = abstract new (...args: never[]) => T;
+
+// A schema class is registered by `defineStream`, so that a handler can keep the instance it was given.
+const SCHEMA_PREFIX = 'schema:';
+const schemaNames = new WeakMap<object, string>();
+const schemaPrototypes = new Map<string, object>();
+
+export function registerSchemaClass(name: string, type: Class): void {
+  schemaNames.set(type.prototype, SCHEMA_PREFIX + name);
+  schemaPrototypes.set(SCHEMA_PREFIX + name, type.prototype);
+}
+
+/** The classes whose instances may be stored, under names that outlive renaming and minifying. */
+export class ClassRegistry {
+  readonly #names = new Map<object, string>();
+  readonly #prototypes = new Map<string, object>();
+
+  constructor(classes: Readonly<Record<string, Class>> = {}) {
+    for (const [name, type] of Object.entries(classes)) {
+      // A class may be listed under an old name too. The first name is the one that is written.
+      if (!this.#names.has(type.prototype)) this.#names.set(type.prototype, name);
+      this.#prototypes.set(name, type.prototype);
+    }
+  }
+
+  nameOf(prototype: object): string | undefined {
+    return this.#names.get(prototype) ?? schemaNames.get(prototype);
+  }
+
+  prototypeOf(name: string): object {
+    if (name.startsWith(SCHEMA_PREFIX)) return schemaPrototypes.get(name) ?? Object.prototype;
+    const prototype = this.#prototypes.get(name);
+    if (prototype !== undefined) return prototype;
+    throw new MillraceError(
+      'NOT_STORABLE',
+      `A stored value is a ${JSON.stringify(name)}. List that class in startSilo({ classes }).`,
+    );
+  }
+}
+
+/** What it takes to bring a value back to life for one reader. */
+export interface ValueContext {
+  readonly classes: ClassRegistry;
+  reference(type: string, key: string): object;
+}
+
+/** For code that only encodes, and has no silo. */
+export const detachedValues: ValueContext = {
+  classes: new ClassRegistry(),
+  reference() {
+    throw new MillraceError('NOT_SUPPORTED', 'A grain reference needs a silo.');
+  },
+};

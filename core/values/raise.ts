@@ -1,0 +1,71 @@
+import { MillraceError, quote } from '../errors.ts';
+import type { GrainAddress, ValueContext } from './context.ts';
+import { type ErrorDetails, reviveError } from './error-details.ts';
+import { type Shape, TYPED_ARRAYS } from './lower.ts';
+
+/** Undoes `lower`, in place, on freshly decoded data. A shape can come from a broker, so it is not trusted. */
+export function raise(data: unknown, shape: Shape | undefined, context: ValueContext): unknown {
+  if (shape === undefined) return data;
+  if (Array.isArray(shape)) return revive(String(shape[0]), raise(data, shape[1], context), context);
+
+  const container = data as Record<string, unknown>;
+  for (const [member, inner] of Object.entries(shape)) {
+    const present = Object.hasOwn(container, member);
+    if (member === '__proto__' || (!present && Array.isArray(data))) throw mismatch(member);
+    container[member] = raise(present ? container[member] : undefined, inner, context);
+  }
+  return container;
+}
+
+function mismatch(what: string): MillraceError {
+  return new MillraceError('CORRUPT_DATA', `A value's type information names ${quote(what)}, which does not fit it.`);
+}
+
+function* pairs(flat: unknown): Iterable<[unknown, unknown]> {
+  if (!Array.isArray(flat)) throw mismatch('pairs');
+  for (let index = 0; index < flat.length; index += 2) yield [flat[index], flat[index + 1]];
+}
+
+/** A copy of the bytes in memory of their own, since decoded bytes are views of the input. */
+function ownBytes(data: unknown): ArrayBuffer {
+  if (typeof data === 'string') return new Uint8Array(Buffer.from(data, 'base64')).buffer;
+  if (data instanceof Uint8Array) return new Uint8Array(data).buffer;
+  throw mismatch('bytes');
+}
+
+function revive(kind: string, data: unknown, context: ValueContext): unknown {
+  switch (kind) {
+    case 'undefined':
+      return undefined;
+    case '-0':
+      return -0;
+    case 'number':
+      return Number(data);
+    case 'bigint':
+      return BigInt(data as string);
+    case 'escaped':
+      return JSON.parse(data as string);
+    case 'date':
+      return new Date((data as string | null) ?? Number.NaN);
+    case 'map':
+      return new Map(pairs(data));
+    case 'set':
+      return new Set(data as unknown[]);
+    case 'entries':
+      return Object.fromEntries(pairs(data));
+    case 'bare':
+      return Object.setPrototypeOf(data, null);
+    case 'Buffer':
+      return Buffer.from(ownBytes(data));
+    case 'ArrayBuffer':
+      return ownBytes(data);
+    case 'error':
+      return reviveError(data as ErrorDetails);
+    case 'grain':
+      return context.reference(String((data as GrainAddress).type), String((data as GrainAddress).key));
+  }
+  if (kind.startsWith('class ')) return Object.setPrototypeOf(data, context.classes.prototypeOf(kind.slice(6)));
+  const typedArray = TYPED_ARRAYS.find((type) => type.name === kind);
+  if (typedArray === undefined) throw mismatch(kind);
+  return Reflect.construct(typedArray, [ownBytes(data)]);
+}

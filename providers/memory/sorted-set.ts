@@ -5,7 +5,7 @@ export function firstIndex(length: number, reached: (index: number) => boolean):
   let low = 0;
   let high = length;
   while (low < high) {
-    const middle = (low + high) >>> 1;
+    const middle = Math.floor((low + high) / 2);
     if (reached(middle)) high = middle;
     else low = middle + 1;
   }

@@ -123,6 +123,7 @@ export function storeContract(name, setup) {
       for (const records of [read, scanned]) {
         expect(records.map((record, n) => Buffer.compare(record.value, values[n]))).toEqual([0, 0, 0, 0]);
       }
+      expect(await store.write([put(keys[3], { version: 1 })])).toEqual([true]);
     });
 
     test('leaves a value that was read as it was, whatever is read or written later', async () => {

@@ -1,0 +1,107 @@
+import { randomUUID } from 'node:crypto';
+import { MillraceError } from '../../core/errors.ts';
+import type { Log, LogBounds, LogInfo, LogPage, NewEntry, ReadRequest } from '../../core/ports/log.ts';
+import type { StoreLogOptions } from '../../core/ports/store.ts';
+import { checkOffset, checkPartition, MAX_ENTRY_BYTES, Waiters } from '../memory/local-log.ts';
+import type { Database } from './database.ts';
+import type { Environment, Plan } from './environment.ts';
+import { encodeNumbers, numberAt, numbersBytes, Space, serviceKey } from './layout.ts';
+import { Partition } from './partition.ts';
+import { Trimmer } from './trimmer.ts';
+
+interface OpenLog {
+  readonly environment: Environment;
+  /** The short number that stands for the service and name in the log's keys. */
+  readonly log: number;
+  readonly partitions: number;
+  readonly trimmer: Trimmer;
+}
+
+/** The stored description of the log under `key`, and the change that creates it if it is new. */
+function findOrCreate(database: Database, key: Buffer, partitions: number): Plan<Buffer> {
+  const existing = database.get(key);
+  if (existing !== undefined) return { changes: [], result: existing };
+  const countKey = Buffer.from(Space.logCount);
+  const count = database.get(countKey);
+  const log = (count ? numberAt(count, 0) : 0) + 1;
+  const value = Buffer.concat([encodeNumbers([log, partitions]), Buffer.from(randomUUID())]);
+  const change = { key: countKey, stamp: database.stampOf(count), value: encodeNumbers([log]), puts: [{ key, value }] };
+  return { changes: [change], result: value };
+}
+
+export class EmbeddedLog implements Log {
+  readonly #environment: () => Environment;
+  readonly #name: string;
+  readonly #options: StoreLogOptions;
+  readonly #waiters = new Waiters();
+  #open: OpenLog | undefined;
+
+  constructor(environment: () => Environment, name: string, options: StoreLogOptions) {
+    this.#environment = environment;
+    this.#name = name;
+    this.#options = options;
+  }
+
+  async open(): Promise<LogInfo> {
+    await this.close();
+    const environment = this.#environment();
+    const key = serviceKey(Space.log, environment.context.serviceId, this.#name);
+    const stored = await environment.update('LOG_UNAVAILABLE', (database) =>
+      findOrCreate(database, key, this.#options.partitions),
+    );
+    const [log, partitions] = [numberAt(stored, 0), numberAt(stored, 1)];
+    const trimmer = await environment.read(
+      'LOG_UNAVAILABLE',
+      (database) => new Trimmer(environment, database, log, { ...this.#options, partitions }),
+    );
+    this.#open = { environment, log, partitions, trimmer };
+    const incarnation = stored.toString('latin1', numbersBytes(2));
+    return { incarnation, partitions, maxEntryBytes: MAX_ENTRY_BYTES, deduplicates: true, indexesStreams: true };
+  }
+
+  async append(partition: number, entries: readonly NewEntry[]): Promise<number[]> {
+    const { environment, log, trimmer } = this.#opened(partition);
+    const { offsets, bytes } = await environment.update('LOG_UNAVAILABLE', (database) =>
+      new Partition(database, { log, partition }).planAppend(entries),
+    );
+    this.#waiters.wake(partition);
+    trimmer.appended(bytes);
+    return offsets;
+  }
+
+  async read(partition: number, { from, stream, wait, signal }: ReadRequest): Promise<LogPage> {
+    const page = await this.#look(partition, (source) => {
+      checkOffset(partition, from, source);
+      // The wait begins in the same step as the look, so that no append can fall between them.
+      if (wait && from === source.end && this.#open) return this.#waiters.wait(partition, signal);
+      return stream ? source.streamPage(from, stream) : source.page(from);
+    });
+    return page ?? (this.#open ? this.read(partition, { from, stream }) : { entries: [], next: from });
+  }
+
+  bounds(partition: number): Promise<LogBounds> {
+    return this.#look(partition, ({ start, end }) => ({ start, end }));
+  }
+
+  offsetAt(partition: number, timestamp: number): Promise<number> {
+    return this.#look(partition, (source) => source.offsetAt(timestamp));
+  }
+
+  async close(): Promise<void> {
+    const closing = this.#open;
+    this.#open = undefined;
+    this.#waiters.wakeAll();
+    await closing?.trimmer.stop();
+  }
+
+  #opened(partition: number): OpenLog {
+    if (this.#open === undefined) throw new MillraceError('LOG_UNAVAILABLE', `The log "${this.#name}" is not open.`);
+    checkPartition(partition, this.#open.partitions);
+    return this.#open;
+  }
+
+  async #look<Result>(partition: number, look: (source: Partition) => Result): Promise<Result> {
+    const { environment, log } = this.#opened(partition);
+    return environment.read('LOG_UNAVAILABLE', (database) => look(new Partition(database, { log, partition })));
+  }
+}

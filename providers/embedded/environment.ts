@@ -1,0 +1,163 @@
+import { setImmediate } from 'node:timers/promises';
+import { MillraceError, wrapError } from '../../core/errors.ts';
+import type { StoreContext } from '../../core/ports/store.ts';
+import { flushDirectory, prepareDirectory } from './data-directory.ts';
+import { type Change, Database } from './database.ts';
+import { Space } from './layout.ts';
+import { claim, release } from './ownership.ts';
+
+type Failure = 'STORE_UNAVAILABLE' | 'LOG_UNAVAILABLE';
+
+/** What a caller would write, given the database as it stands, and what it would then be told. */
+export interface Plan<Result> {
+  readonly changes: readonly Change[];
+  readonly result: Result;
+}
+
+export interface Outcome<Result> {
+  /** For each change of the plan. It is false where another writer came first. */
+  readonly applied: readonly boolean[];
+  readonly result: Result;
+}
+
+interface Job {
+  plan(database: Database): Plan<unknown>;
+  resolve(outcome: Outcome<unknown>): void;
+  reject(error: unknown): void;
+}
+
+/** One service's hold on a data directory. All that is written while a commit is in flight shares the next flush. */
+export class Environment {
+  readonly context: StoreContext;
+  readonly #path: string;
+  #database: Promise<Database> | undefined;
+  #queue: Job[] = [];
+  #writing: Promise<void> | undefined;
+  #closed = false;
+
+  constructor(path: string, context: StoreContext) {
+    this.#path = path;
+    this.context = context;
+  }
+
+  /** `look` sees one snapshot, and must not be async. */
+  async read<Result>(failure: Failure, look: (database: Database) => Result): Promise<Result> {
+    try {
+      this.#checkOpen(failure);
+      const database = await this.#connected();
+      this.#checkOpen(failure);
+      return look(database);
+    } catch (cause) {
+      throw wrapError(failure, `Could not read ${this.#path}`, cause);
+    }
+  }
+
+  /** Calls `plan` just before the next commit, and resolves once that is flushed. */
+  async write<Result>(failure: Failure, plan: (database: Database) => Plan<Result>): Promise<Outcome<Result>> {
+    this.#checkOpen(failure);
+    try {
+      return await new Promise<Outcome<Result>>((resolve, reject) => {
+        this.#queue.push({ plan, resolve: resolve as Job['resolve'], reject });
+        this.#writing ??= this.#writeAll();
+      });
+    } catch (cause) {
+      throw wrapError(failure, `Could not write to ${this.#path}`, cause);
+    }
+  }
+
+  /** Like `write` for a plan of at most one change, which is made afresh for as long as another writer comes first. */
+  async update<Result>(failure: Failure, plan: (database: Database) => Plan<Result>): Promise<Result> {
+    for (;;) {
+      const { applied, result } = await this.write(failure, plan);
+      if (!applied.includes(false)) return result;
+    }
+  }
+
+  async open(): Promise<void> {
+    await this.#connected();
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    await this.#writing;
+    const database = await this.#database?.catch(() => undefined);
+    if (database === undefined) return;
+    // A full disk must not keep a silo from stopping, and a record that is left behind names a process that will end.
+    await release(database, this.context.serviceId).catch(() => {});
+    await database.close();
+  }
+
+  #checkOpen(failure: Failure): void {
+    if (this.#closed) throw new MillraceError(failure, `The store in ${this.#path} is closed.`);
+  }
+
+  #connected(): Promise<Database> {
+    this.#database ??= this.#connect().catch((cause) => {
+      this.#database = undefined;
+      const invalid = /MDB_(INVALID|CORRUPTED|VERSION_MISMATCH)/.test(String(cause));
+      throw wrapError(invalid ? 'CORRUPT_DATA' : 'STORE_UNAVAILABLE', `Could not open ${this.#path}`, cause);
+    });
+    return this.#database;
+  }
+
+  async #connect(): Promise<Database> {
+    await prepareDirectory(this.#path);
+    const database = await Database.open(this.#path);
+    try {
+      await claim(database, this.#path, this.context.serviceId);
+      await flushDirectory(this.#path);
+      return database;
+    } catch (error) {
+      await database.close();
+      throw error;
+    }
+  }
+
+  async #writeAll(): Promise<void> {
+    do {
+      // Those who were just answered get to write again before the next commit is put together.
+      await setImmediate();
+      const jobs = this.#queue;
+      this.#queue = [];
+      try {
+        if (jobs.length > 0) await this.#commit(await this.#connected(), jobs);
+      } catch (error) {
+        await this.#dropIfBroken();
+        for (const job of jobs) job.reject(error);
+      }
+    } while (this.#queue.length > 0);
+    this.#writing = undefined;
+  }
+
+  async #commit(database: Database, jobs: readonly Job[]): Promise<void> {
+    database.refresh();
+    const planned = jobs.flatMap((job) => {
+      try {
+        return { job, ...job.plan(database) };
+      } catch (error) {
+        job.reject(error);
+        return [];
+      }
+    });
+    const changes = planned.flatMap((plan) => plan.changes);
+    const applied = changes.length > 0 ? await database.commit(changes) : [];
+    let position = 0;
+    for (const plan of planned) {
+      const first = position;
+      position += plan.changes.length;
+      plan.job.resolve({ applied: applied.slice(first, position), result: plan.result });
+    }
+  }
+
+  /** After a failed write of its root page LMDB refuses everything until it is opened again, which the next call does. */
+  async #dropIfBroken(): Promise<void> {
+    const database = await this.#database?.catch(() => undefined);
+    try {
+      database?.refresh();
+      database?.peek(Buffer.from(Space.logCount));
+    } catch {
+      await database?.close();
+      this.#database = undefined;
+    }
+  }
+}

@@ -1,0 +1,158 @@
+import type { ConnectionOptions } from 'node:tls';
+import { MillraceError } from '../../core/errors.ts';
+import {
+  callable,
+  integer,
+  isObject,
+  listOf,
+  oneOf,
+  type Rule,
+  rule,
+  shape,
+  text,
+  withMethods,
+} from '../../core/options.ts';
+import type { FilterChoice } from '../../core/ports/filter.ts';
+import type { EventCodec } from '../../core/ports/provider.ts';
+import { DEFAULT_PARTITIONS, filterChoice, firstStart, MAX_PARTITIONS } from '../../core/ports/rules.ts';
+
+/** How a silo proves who it is to the brokers. */
+export type KafkaSasl =
+  | {
+      readonly mechanism: 'plain' | 'scram-sha-256' | 'scram-sha-512';
+      readonly username: string;
+      readonly password: string;
+    }
+  | {
+      readonly mechanism: 'oauthbearer';
+      /** Gives a current token. It is called for each new connection, and when a session runs out. */
+      readonly oauthBearerProvider: () => Promise<{ value: string }>;
+    };
+
+/** Options of `kafkaStreams`. */
+export interface KafkaStreamsOptions {
+  /** Some of the cluster's brokers, as `host:port`. */
+  readonly brokers: readonly string[];
+  /** The topic that all of this provider's streams share. It is created if it is missing. */
+  readonly topic: string;
+  /** For a topic that has to be created. 8 by default. */
+  readonly partitions?: number | undefined;
+  /** For a topic that has to be created. The brokers' `default.replication.factor` by default. */
+  readonly replicationFactor?: number | undefined;
+
+  /** For a topic that others write: the namespace of the streams that their records belong to. */
+  readonly namespace?: string | undefined;
+  /** The header of a foreign record that holds its stream key, in place of the record's key. */
+  readonly keyHeader?: string | undefined;
+  /** The field of a foreign record's body that holds its stream key. Dots reach into nested objects. */
+  readonly keyField?: string | undefined;
+  /** What a foreign record with a null value becomes: a dead letter (the default), or its stream's `complete` mark. */
+  readonly tombstones?: 'dead-letter' | 'complete' | undefined;
+  /** Where an implicit subscription begins when it is first seen. `'earliest'` by default. */
+  readonly from?: 'earliest' | 'latest' | Date | undefined;
+
+  /** Turns items into record values and back. JSON by default. */
+  readonly codec?: EventCodec | undefined;
+  /** How written batches are compressed, `'none'` by default. Any of them can be read. */
+  readonly compression?: 'none' | 'gzip' | 'snappy' | 'lz4' | 'zstd' | undefined;
+  /** The filter of each subscription that names none. */
+  readonly filter?: FilterChoice | undefined;
+  /** The consumer group that shows progress: `millrace.<serviceId>.<provider name>` by default, or `false` for none. */
+  readonly groupId?: string | false | undefined;
+
+  /** `true`, or the options of Node's `tls.connect`. */
+  readonly ssl?: boolean | ConnectionOptions | undefined;
+  readonly sasl?: KafkaSasl | undefined;
+  /** The name that the brokers' logs and quotas know. `millrace` by default. */
+  readonly clientId?: string | undefined;
+  /** The limit on connecting to one broker and signing in. 5,000 by default. */
+  readonly connectTimeoutMs?: number | undefined;
+  /** The limit on one request, and how long an append goes on trying. 30,000 by default. */
+  readonly timeoutMs?: number | undefined;
+}
+
+export interface Address {
+  readonly host: string;
+  readonly port: number;
+}
+
+function parseAddress(value: unknown): Address | undefined {
+  const parts = typeof value === 'string' ? /^(?:\[([\da-f:.]+)\]|([\w.-]+)):(\d{1,5})$/i.exec(value) : null;
+  const [host, port] = [parts?.[1] ?? parts?.[2], Number(parts?.[3])];
+  return host !== undefined && port >= 1 && port <= 65_535 ? { host, port } : undefined;
+}
+
+export const addressText = ({ host, port }: Address): string => `${host.includes(':') ? `[${host}]` : host}:${port}`;
+
+const isName = (value: unknown): boolean => typeof value === 'string' && value !== '' && value.length <= 255;
+const name = rule('a string of 1 to 255 characters', isName);
+
+const mechanism = oneOf('plain', 'scram-sha-256', 'scram-sha-512', 'oauthbearer');
+const passwordSasl = shape({ mechanism, username: text, password: text }, ['mechanism', 'username', 'password']);
+const tokenSasl = shape({ mechanism, oauthBearerProvider: callable }, ['oauthBearerProvider']);
+const sasl: Rule = (value, path) =>
+  (isObject(value) && value.mechanism === 'oauthbearer' ? tokenSasl : passwordSasl)(value, path);
+
+const checkOptions = shape(
+  {
+    brokers: listOf(
+      rule('one "host:port", with no scheme or credentials', (value) => parseAddress(value) !== undefined),
+      { min: 1 },
+    ),
+    topic: rule(
+      '1 to 249 letters, digits, ".", "_" or "-"',
+      (value) => typeof value === 'string' && /^(?!\.\.?$)[\w.-]{1,249}$/.test(value),
+    ),
+    partitions: integer(1, MAX_PARTITIONS),
+    replicationFactor: integer(1, 32_767),
+    namespace: name,
+    keyHeader: name,
+    keyField: name,
+    tombstones: oneOf('dead-letter', 'complete'),
+    from: firstStart,
+    codec: withMethods('an object with encode and decode methods', 'encode', 'decode'),
+    compression: oneOf('none', 'gzip', 'snappy', 'lz4', 'zstd'),
+    filter: filterChoice,
+    groupId: rule('a string of 1 to 255 characters, or false', (value) => value === false || isName(value)),
+    ssl: rule('true, false or an object of TLS options', (value) => typeof value === 'boolean' || isObject(value)),
+    sasl,
+    clientId: name,
+    connectTimeoutMs: integer(1, 3_600_000),
+    timeoutMs: integer(1, 3_600_000),
+  },
+  ['brokers', 'topic'],
+);
+
+export interface Settings extends KafkaStreamsOptions {
+  readonly seeds: readonly Address[];
+  readonly partitions: number;
+  readonly compression: NonNullable<KafkaStreamsOptions['compression']>;
+  readonly clientId: string;
+  readonly connectTimeoutMs: number;
+  readonly timeoutMs: number;
+}
+
+export function settingsOf(options: KafkaStreamsOptions): Settings {
+  const path = 'kafkaStreams options';
+  checkOptions(options, path);
+  if (options.keyHeader !== undefined && options.keyField !== undefined) {
+    throw new MillraceError('INVALID_OPTION', `${path} may have keyHeader or keyField, but not both.`);
+  }
+  for (const option of ['keyHeader', 'keyField', 'tombstones'] as const) {
+    if (options[option] !== undefined && options.namespace === undefined) {
+      throw new MillraceError(
+        'INVALID_OPTION',
+        `${path}.${option} is for records that others write, so set namespace too.`,
+      );
+    }
+  }
+  return {
+    ...options,
+    seeds: options.brokers.flatMap((broker) => parseAddress(broker) ?? []),
+    partitions: options.partitions ?? DEFAULT_PARTITIONS,
+    compression: options.compression ?? 'none',
+    clientId: options.clientId ?? 'millrace',
+    connectTimeoutMs: options.connectTimeoutMs ?? 5000,
+    timeoutMs: options.timeoutMs ?? 30_000,
+  };
+}

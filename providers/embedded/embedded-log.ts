@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { MillraceError } from '../../core/errors.ts';
 import type { Log, LogBounds, LogInfo, LogPage, NewEntry, ReadRequest } from '../../core/ports/log.ts';
 import type { StoreLogOptions } from '../../core/ports/store.ts';
-import { checkOffset, checkPartition, MAX_ENTRY_BYTES, Waiters } from '../memory/local-log.ts';
+import { checkOffset, checkPartition, MAX_ENTRY_BYTES, pageLimit, Waiters } from '../memory/local-log.ts';
 import type { Database } from './database.ts';
 import type { Environment, Plan } from './environment.ts';
 import { encodeNumbers, numberAt, numbersBytes, Space, serviceKey } from './layout.ts';
@@ -69,18 +69,18 @@ export class EmbeddedLog implements Log {
     return offsets;
   }
 
-  async read(partition: number, { from, stream, wait, signal }: ReadRequest): Promise<LogPage> {
+  async read(partition: number, { from, stream, limit, wait, signal }: ReadRequest): Promise<LogPage> {
     const page = await this.#look(partition, (source) => {
       checkOffset(partition, from, source);
       // The wait begins in the same step as the look, so that no append can fall between them.
       if (wait && from === source.end && this.#open) return this.#waiters.wait(partition, signal);
-      return stream ? source.streamPage(from, stream) : source.page(from);
+      return stream ? source.streamPage(from, pageLimit(limit), stream) : source.page(from, pageLimit(limit));
     });
-    return page ?? (this.#open ? this.read(partition, { from, stream }) : { entries: [], next: from });
+    return page ?? (this.#open ? this.read(partition, { from, stream, limit }) : { entries: [], next: from });
   }
 
   bounds(partition: number): Promise<LogBounds> {
-    return this.#look(partition, ({ start, end }) => ({ start, end }));
+    return this.#look(partition, ({ start, end, droppedUntil }) => ({ start, end, droppedUntil }));
   }
 
   offsetAt(partition: number, timestamp: number): Promise<number> {

@@ -1,6 +1,6 @@
 import { MillraceError } from '../../core/errors.ts';
 import type { LogBounds, LogEntry, LogPage, NewEntry, StreamId } from '../../core/ports/log.ts';
-import { PAGE_BYTES, PAGE_ENTRIES } from '../memory/local-log.ts';
+import { PAGE_BYTES } from '../memory/local-log.ts';
 import { firstIndex } from '../memory/sorted-set.ts';
 import type { Change, Database } from './database.ts';
 import type { Plan } from './environment.ts';
@@ -66,6 +66,10 @@ export class Partition implements LogBounds {
     return this.#end.offset;
   }
 
+  get droppedUntil(): number | undefined {
+    return this.#start.value && numberAt(this.#start.value, 2);
+  }
+
   get bytes(): number {
     return this.#end.bytes - this.#start.bytes;
   }
@@ -97,35 +101,36 @@ export class Partition implements LogBounds {
       for (const idKey of idKeys(this.#where, entries)) if (idKey) trim.deletes.push(idKey);
     }
     trim.start = reader.end;
+    trim.droppedUntil = timeOf(key);
     trim.bytes += weigh(pack);
   }
 
-  planTrim({ start, bytes, deletes }: Trim): Change {
+  planTrim({ start, bytes, droppedUntil, deletes }: Trim): Change {
     const { key, stamp } = this.#start;
-    const value = encodeNumbers([start, this.#start.bytes + bytes]);
+    const value = encodeNumbers([start, this.#start.bytes + bytes, droppedUntil]);
     return { key, stamp, value, deletes: deletes.concat(this.#index.keysBetween(this.start, start)) };
   }
 
-  page(from: number): LogPage {
+  page(from: number, limit: number): LogPage {
     const entries: LogEntry[] = [];
     let bytes = 0;
     if (from === this.end) return { entries, next: from };
     for (const { key, value } of this.#database.rows(...this.#packsFrom(from))) {
       const reader = new PackReader(value, endOf(key), timeOf(key));
       reader.skipTo(from);
-      while (reader.offset < reader.end) entries.push(reader.next());
+      while (reader.offset < reader.end && entries.length < limit) entries.push(reader.next());
       bytes += value.length;
-      if (entries.length >= PAGE_ENTRIES || bytes >= PAGE_BYTES) break;
+      if (entries.length >= limit || bytes >= PAGE_BYTES) break;
     }
     return { entries, next: from + entries.length };
   }
 
-  streamPage(from: number, stream: StreamId): LogPage {
+  streamPage(from: number, limit: number, stream: StreamId): LogPage {
     const entries: LogEntry[] = [];
     let bytes = 0;
     let reader: PackReader | undefined;
     for (const offset of this.#index.offsets(streamHash(stream), from, { end: this.end, tail: this.#tail() })) {
-      if (entries.length >= PAGE_ENTRIES) return { entries, next: offset };
+      if (entries.length >= limit) return { entries, next: offset };
       if (reader === undefined || offset >= reader.end) {
         // The payloads keep their whole packs in memory, so it is the packs that count.
         if (bytes >= PAGE_BYTES) return { entries, next: offset };
@@ -177,5 +182,6 @@ export class Partition implements LogBounds {
 export interface Trim {
   start: number;
   bytes: number;
+  droppedUntil: number;
   readonly deletes: Buffer[];
 }

@@ -75,7 +75,7 @@ export class Trimmer {
   /** The result says whether there is more to remove. */
   #step(database: Database): Plan<boolean> {
     const fronts = this.#partitions(database).map((partition) => {
-      const trim: Trim = { start: partition.start, bytes: 0, deletes: [] };
+      const trim: Trim = { start: partition.start, bytes: 0, droppedUntil: 0, deletes: [] };
       return { partition, trim, time: partition.timeAt(partition.start) };
     });
     const { maxBytes } = this.#options.retention;

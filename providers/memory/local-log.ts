@@ -4,8 +4,11 @@ import type { LogBounds } from '../../core/ports/log.ts';
 
 /** A payload of 4 MiB, and room for the text beside it. */
 export const MAX_ENTRY_BYTES = 4 * 2 ** 20 + 64 * 2 ** 10;
-export const PAGE_ENTRIES = 1024;
+const PAGE_ENTRIES = 1024;
 export const PAGE_BYTES = 2 ** 20;
+
+/** How many entries a page may hold. It is at least one, so that every read moves on. */
+export const pageLimit = (limit: number = PAGE_ENTRIES): number => Math.max(1, Math.min(limit, PAGE_ENTRIES));
 
 export function checkPartition(partition: number, partitions: number): void {
   if (!Number.isInteger(partition) || partition < 0 || partition >= partitions) {

@@ -7,7 +7,7 @@ import {
   checkPartition,
   MAX_ENTRY_BYTES,
   PAGE_BYTES,
-  PAGE_ENTRIES,
+  pageLimit,
   startAgeTimer,
   Waiters,
 } from './local-log.ts';
@@ -26,6 +26,7 @@ class Partition {
   end = 0;
   bytes = 0;
   lastTimestamp = 0;
+  droppedUntil: number | undefined;
   /** The offset of the array's first slot. Dropped entries leave holes, which are cut off once they are half of it. */
   #base = 0;
   #entries: (LogEntry | undefined)[] = [];
@@ -47,6 +48,7 @@ class Partition {
   }
 
   dropOldest(): void {
+    this.droppedUntil = this.oldestTimestamp;
     this.bytes -= weigh(this.at(this.start));
     this.#entries[this.start++ - this.#base] = undefined;
     if (this.start - this.#base < this.#entries.length / 2) return;
@@ -100,12 +102,13 @@ export class MemoryLog implements Log {
     return offsets;
   }
 
-  async read(partition: number, { from, wait, signal }: ReadRequest): Promise<LogPage> {
+  async read(partition: number, { from, stream, limit, wait, signal }: ReadRequest): Promise<LogPage> {
     const source = this.#partition(partition);
     if (wait && from === source.end) await this.#waiters.wait(partition, signal);
     checkOffset(partition, from, source);
     const entries: LogEntry[] = [];
-    const end = Math.min(source.end, from + PAGE_ENTRIES);
+    // With `stream` the limit counts that stream's entries, which this log does not pick out.
+    const end = Math.min(source.end, from + pageLimit(stream ? undefined : limit));
     for (let offset = from, bytes = 0; offset < end && bytes < PAGE_BYTES; offset++) {
       const entry = source.at(offset);
       entries.push(entry);
@@ -115,8 +118,8 @@ export class MemoryLog implements Log {
   }
 
   async bounds(partition: number): Promise<LogBounds> {
-    const { start, end } = this.#partition(partition);
-    return { start, end };
+    const { start, end, droppedUntil } = this.#partition(partition);
+    return { start, end, droppedUntil };
   }
 
   async offsetAt(partition: number, timestamp: number): Promise<number> {

@@ -37,11 +37,11 @@ const plain = ({ namespace, key, kind, payload, types, id, floor, foreign, fault
 });
 
 /** Reads to the end, checking each page's own promises on the way. */
-export async function readAll(log, partition, { from = undefined, stream = undefined } = {}) {
+export async function readAll(log, partition, { from = undefined, stream = undefined, limit = undefined } = {}) {
   const { start, end } = await log.bounds(partition);
   const all = [];
   for (let at = from ?? start; at < end; ) {
-    const { entries, next } = await log.read(partition, { from: at, stream });
+    const { entries, next } = await log.read(partition, { from: at, stream, limit });
     expect(next).toBeGreaterThan(at);
     expect(entries.every(({ offset }, n) => offset > (entries[n - 1]?.offset ?? at - 1) && offset < next)).toBe(true);
     for (const each of entries) {
@@ -127,7 +127,7 @@ export function logContract(name, setup, { deduplicates = false, indexesStreams 
         expect(offsetsOf(read)).toEqual(offsets[partition]);
         expect(read.map(textOf)).toEqual(batch(tag).map(textOf));
       }
-      expect(offsetsOf(await readAll(log, 0, { from: offsets[0][3001] }))).toEqual(offsets[0].slice(3001));
+      expect(offsetsOf(await readAll(log, 0, { from: offsets[0][3001], limit: 100 }))).toEqual(offsets[0].slice(3001));
     });
 
     test('finds all of one stream among many, from any offset', async () => {
@@ -140,6 +140,11 @@ export function logContract(name, setup, { deduplicates = false, indexesStreams 
         wanted.push((await log.append(0, entries))[round * 300]);
       }
       expect(offsetsOf(await readAll(log, 0, { stream }))).toEqual(wanted);
+      if (indexesStreams) {
+        const page = await log.read(0, { from: wanted[0], stream, limit: 2 });
+        expect(offsetsOf(page.entries)).toEqual(wanted.slice(0, 2));
+        expect(offsetsOf(await readAll(log, 0, { stream, from: page.next, limit: 1 }))).toEqual(wanted.slice(2));
+      }
       expect(offsetsOf(await readAll(log, 0, { stream, from: wanted[1] }))).toEqual(wanted.slice(1));
       expect(offsetsOf(await readAll(log, 0, { stream, from: wanted[1] + 1 }))).toEqual(wanted.slice(2));
       expect(await readAll(log, 0, { stream: { namespace: 'ns', key: 'absent' } })).toEqual([]);
@@ -364,14 +369,21 @@ export function storeLogContract(name, setup, traits = {}) {
     test('drop entries past maxAgeMs with no append to prompt them, and never use an offset again', async () => {
       const { open, restart } = await start();
       const { log, info } = await open('events', { maxAgeMs: 200 });
+      expect((await log.bounds(0)).droppedUntil).toBeUndefined();
+      const began = Date.now();
       const offsets = await log.append(0, [entry('k', 'old', { id: 'x' }), entry('k', 'old')]);
       const { end } = await log.bounds(0);
-      await expect.poll(() => log.bounds(0)).toEqual({ start: end, end });
+      const acknowledged = Date.now();
+      await expect.poll(() => log.bounds(0)).toMatchObject({ start: end, end });
+      const { droppedUntil } = await log.bounds(0);
+      expect(droppedUntil).toBeGreaterThanOrEqual(began);
+      expect(droppedUntil).toBeLessThanOrEqual(acknowledged);
       await expect(log.read(0, { from: offsets[0] })).rejects.toMatchObject(outOfRange);
       expect(await log.offsetAt(0, 0)).toBe(end);
       await restart();
       const again = await open('events');
       expect(again.info.incarnation).toBe(info.incarnation);
+      expect(await again.log.bounds(0)).toEqual({ start: end, end, droppedUntil });
       // The id went with its entry, so this is no duplicate.
       const [offset] = await again.log.append(0, [entry('k', 'new', { id: 'x' })]);
       expect(offset).toBeGreaterThanOrEqual(end);

@@ -25,7 +25,7 @@ export type KafkaSasl =
     }
   | {
       readonly mechanism: 'oauthbearer';
-      /** Gives a current token. It is called for each new connection, and when a session runs out. */
+      /** Gives a current token. It is called for each new connection, so it should cache. */
       readonly oauthBearerProvider: () => Promise<{ value: string }>;
     };
 

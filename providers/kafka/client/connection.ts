@@ -3,13 +3,18 @@ import { type Address, addressText, type Settings } from '../options.ts';
 import { type Api, Reader, Writer } from '../protocol/wire.ts';
 import { type DriverBroker, type DriverConnection, driver, errorType } from './driver.ts';
 
+/** A listener that expects TLS or SASL hangs up, with no reason, on a client that does not offer it. */
+const HANDSHAKE_HINT = ' (if it is up, check the ssl and sasl options)';
+
 /** One socket to one broker, with one request at a time. It is never reconnected: a broken one is replaced. */
 export class Connection {
   readonly broker: DriverBroker;
   readonly #connection: DriverConnection;
   readonly #address: Address;
+  readonly #createdAt = performance.now();
   #socket: Socket | undefined;
   #failure: Error | undefined;
+  #hasAnswered = false;
   #interrupt: ((error: Error) => void) | undefined;
 
   constructor(address: Address, settings: Settings) {
@@ -24,6 +29,8 @@ export class Connection {
       connectionTimeout: settings.connectTimeoutMs,
       // It would look for late requests ten times a second. `within` has one timer a request instead.
       enforceRequestTimeout: false,
+      // It would sign in again before every request of a short session, which brokers refuse. See `isNearExpiry`.
+      reauthenticationThreshold: Number.MIN_SAFE_INTEGER,
       socketFactory: (options: object) => this.#openSocket(options),
     });
     this.#address = address;
@@ -40,6 +47,12 @@ export class Connection {
 
   get isBroken(): boolean {
     return this.#failure !== undefined;
+  }
+
+  /** A broker hangs up on a request that comes after the SASL session's end. */
+  get isNearExpiry(): boolean {
+    const lifetimeMs = this.#connection.sessionLifetime.toNumber();
+    return lifetimeMs > 0 && performance.now() - this.#createdAt > 0.8 * lifetimeMs;
   }
 
   /** Runs `work`, and breaks the connection if that takes too long or fails without an answer from the broker. */
@@ -74,9 +87,13 @@ export class Connection {
     api.write(writer, request);
     const body = writer.finish();
     const encode = () => new (driver().Encoder)(body.length).writeBuffer(body);
+    const decode = (bytes: Buffer): Response => {
+      this.#hasAnswered = true;
+      return api.read(new Reader(bytes, compact).skipTags());
+    };
     return this.#connection.send({
       request: { apiKey: api.key, apiVersion: version, apiName: api.name, encode },
-      response: { decode: (bytes) => api.read(new Reader(bytes, compact).skipTags()), parse: (decoded) => decoded },
+      response: { decode, parse: (decoded) => decoded },
     });
   }
 
@@ -94,7 +111,7 @@ export class Connection {
       .createSocket(options)
       .setNoDelay(true)
       .on('error', (error: NodeJS.ErrnoException) => this.destroy(`failed (${error.message || error.code})`, error))
-      .on('end', () => this.destroy('closed the connection'));
+      .on('end', () => this.destroy(`closed the connection${this.#hasAnswered ? '' : HANDSHAKE_HINT}`));
     return this.#socket;
   }
 }

@@ -43,7 +43,7 @@ export class Pool {
   async #lend<T>(work: (connection: Connection) => Promise<T>, waitMs: number): Promise<T> {
     if (this.#closed) throw new Error('The connection is closed');
     let reused = this.#idle.pop();
-    while (reused?.isBroken) reused = this.#idle.pop();
+    for (; reused?.isBroken || reused?.isNearExpiry; reused = this.#idle.pop()) reused.destroy('is no longer in use');
     const connection = reused ?? new Connection(this.#address, this.#settings);
     this.#busy.add(connection);
     try {

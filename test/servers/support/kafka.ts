@@ -67,6 +67,7 @@ function commonProperties(size) {
   return {
     'process.roles': 'broker,controller',
     'controller.listener.names': 'CONTROLLER',
+    'listener.security.protocol.map': 'CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL',
     'auto.create.topics.enable': false,
     'default.replication.factor': size,
     'min.insync.replicas': Math.min(size, 2),

@@ -1,0 +1,83 @@
+import { Kafka, logLevel, Partitioners } from 'kafkajs';
+import { kafkaStreams } from 'millrace/kafka';
+import { afterAll, beforeAll, expect, onTestFinished } from 'vitest';
+import { recordingLogger } from '../../support/scratch.ts';
+import { kafkaServer, uniqueTopic } from '../support/kafka.ts';
+
+/** A server for all of a file's tests. Its `brokers` are there once they run. */
+export function useKafka(start = kafkaServer) {
+  const server = { brokers: [], stop: async () => {} };
+  beforeAll(async () => {
+    Object.assign(server, await start());
+  });
+  afterAll(() => server.stop());
+  return server;
+}
+
+const client = (brokers) =>
+  new Kafka({ brokers, logLevel: logLevel.NOTHING, retry: { retries: 12, maxRetryTime: 500 } });
+
+export async function withAdmin(brokers, work) {
+  const admin = client(brokers).admin();
+  await admin.connect();
+  try {
+    return await work(admin);
+  } finally {
+    await admin.disconnect();
+  }
+}
+
+export async function createTopic(brokers, { topic = uniqueTopic(), partitions = 1, config = {} } = {}) {
+  const configEntries = Object.entries(config).map(([name, value]) => ({ name, value: String(value) }));
+  await withAdmin(brokers, async (admin) => {
+    await admin.createTopics({ topics: [{ topic, numPartitions: partitions, configEntries }], waitForLeaders: false });
+    await expect.poll(() => admin.listTopics()).toContain(topic);
+  });
+  return topic;
+}
+
+export function deleteTopic(brokers, topic) {
+  return withAdmin(brokers, async (admin) => {
+    await admin.deleteTopics({ topics: [topic] });
+    await expect.poll(() => admin.listTopics()).not.toContain(topic);
+  });
+}
+
+export function trimTopic(brokers, topic, partition, before) {
+  return withAdmin(brokers, async (admin) => {
+    // kafkajs finds the leaders only as a side effect of this.
+    await admin.fetchTopicOffsets(topic);
+    await admin.deleteTopicRecords({ topic, partitions: [{ partition, offset: `${before}` }] });
+  });
+}
+
+/** A plain kafkajs producer, for records that Kafka's console producer cannot write. */
+export async function foreignProducer(brokers, options = {}) {
+  const producer = client(brokers).producer({ createPartitioner: Partitioners.DefaultPartitioner, ...options });
+  await producer.connect();
+  onTestFinished(() => producer.disconnect());
+  return producer;
+}
+
+export function createLog(options) {
+  return kafkaStreams(options).createLog({ name: 'default', serviceId: 'test', logger: recordingLogger() });
+}
+
+/** An open log, on a new topic of one partition unless the options say otherwise. */
+export async function openLog(brokers, options = {}) {
+  const { topic = uniqueTopic() } = options;
+  const log = createLog({ brokers, partitions: 1, ...options, topic });
+  onTestFinished(() => log.close());
+  return { log, topic, info: await log.open() };
+}
+
+/** Waits at the end of a partition, as a silo does, until there are entries. */
+export async function nextEntries(log, partition, from) {
+  for (let at = from; ; ) {
+    const { entries, next } = await log.read(partition, { from: at, wait: true });
+    if (entries.length > 0) return entries;
+    at = next;
+  }
+}
+
+export const range = (length) => Array.from({ length }, (_, n) => n);

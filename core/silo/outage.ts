@@ -29,6 +29,11 @@ export class Outage {
     this.#failing.add(operation);
   }
 
+  /** For a failure that trying again cannot mend. */
+  ended(error: unknown): void {
+    this.#logger.error({ error: messageOf(error) }, `${this.#subject} can no longer be used.`);
+  }
+
   succeeded(operation: string): void {
     if (this.ongoing && this.#failing.delete(operation) && !this.ongoing)
       this.#logger.info({}, `${this.#subject} works again.`);

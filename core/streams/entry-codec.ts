@@ -45,6 +45,11 @@ export class EntryCodec {
     };
   }
 
+  /** Whether the entry decodes to plain data, a copy of which is as good as decoding it again. */
+  isPlain(entry: NewEntry): boolean {
+    return entry.kind === 'item' && entry.types === undefined && typeof this.#encoding !== 'object';
+  }
+
   /** A fresh value each time. Throws `INVALID_EVENT` for a payload that cannot be read. */
   decode(entry: NewEntry, context: ValueContext = this.#context): unknown {
     try {

@@ -1,6 +1,6 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { MillraceError } from '../errors.ts';
-import { type Awaitable, isThenable } from '../waiting.ts';
+import { type Awaitable, ignore, isThenable } from '../waiting.ts';
 
 /** One way in which an event fails its schema. */
 export interface Problem {
@@ -10,6 +10,8 @@ export interface Problem {
 
 /** A stream's schema, whichever library it came from. */
 export interface Validator {
+  /** Does what is put off until first use. */
+  prepare(): unknown;
   /** Gives the item to publish, or throws `INVALID_EVENT`. It answers at once unless a rule is asynchronous. */
   check(item: unknown): Awaitable<unknown>;
   /** Gives what a handler gets for an item that has been checked. */
@@ -40,6 +42,7 @@ export function standardValidator(namespace: string, schema: StandardSchemaV1): 
     );
   };
   return {
+    prepare: ignore,
     check(item) {
       const result = schema['~standard'].validate(item);
       return isThenable(result) ? result.then(unwrap) : unwrap(result);

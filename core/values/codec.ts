@@ -4,9 +4,9 @@ import { lower, type Shape } from './lower.ts';
 import { raise } from './raise.ts';
 
 // Standard MessagePack with no records or shared structures, so the bytes need no outside table.
-const packr = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true, encodeUndefinedAsNil: true });
+const packr = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true });
 
-/** Encodes plain data. `undefined` comes back as `null`. */
+/** Encodes plain data. */
 export function pack(data: unknown): Uint8Array {
   return packr.pack(data);
 }

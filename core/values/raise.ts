@@ -6,13 +6,14 @@ import { type Shape, TYPED_ARRAYS } from './lower.ts';
 /** Undoes `lower`, in place, on freshly decoded data. A shape can come from a broker, so it is not trusted. */
 export function raise(data: unknown, shape: Shape | undefined, context: ValueContext): unknown {
   if (shape === undefined) return data;
-  if (Array.isArray(shape)) return revive(String(shape[0]), raise(data, shape[1], context), context);
+  if (Array.isArray(shape))
+    return revive(String(shape[0]), raise(data, shape[1] as Shape | undefined, context), context);
 
   const container = data as Record<string, unknown>;
   for (const [member, inner] of Object.entries(shape)) {
     const present = Object.hasOwn(container, member);
     if (member === '__proto__' || (!present && Array.isArray(data))) throw mismatch(member);
-    container[member] = raise(present ? container[member] : undefined, inner, context);
+    container[member] = raise(present ? container[member] : undefined, inner as Shape, context);
   }
   return container;
 }

@@ -1,0 +1,152 @@
+import type { StreamId } from '../ports/log.ts';
+import { Bell } from '../waiting.ts';
+import { Envelope } from './envelope.ts';
+import type { Lane } from './lane.ts';
+import { BYTES_PER_BUFFERED_EVENT, type Page } from './partition.ts';
+import type { Track } from './track.ts';
+
+const MIN_QUOTA = 16;
+const MAX_QUOTA = 2048;
+
+/** Lanes that one read can feed together: those of one stream if the log can read just that, and otherwise all. */
+interface Group {
+  readonly stream: StreamId | undefined;
+  /** Longest waiting first. */
+  readonly hungry: Set<Lane>;
+  reads: number;
+}
+
+/** Reads the log for a track's lagging and rewinding lanes, no faster than they go, until each reaches the live feed. */
+export class CatchUp {
+  readonly #track: Track;
+  readonly #halted: AbortSignal;
+  /** Each lagging lane, with the name of its group. */
+  readonly #lagging = new Map<Lane, string>();
+  /** The groups that have hungry lanes, which take turns. */
+  readonly #groups = new Map<string, Group>();
+  readonly #hunger = new Bell();
+
+  constructor(track: Track, halted: AbortSignal) {
+    this.#track = track;
+    this.#halted = halted;
+  }
+
+  get size(): number {
+    return this.#lagging.size;
+  }
+
+  start(): void {
+    void this.#run();
+  }
+
+  add(lane: Lane): void {
+    const stream = this.#streamOf(lane);
+    this.#lagging.set(lane, stream === undefined ? '' : `${stream.namespace} ${stream.key}`);
+    this.feedIfHungry(lane);
+  }
+
+  remove(lane: Lane): void {
+    this.#groups.get(this.#lagging.get(lane) ?? '')?.hungry.delete(lane);
+    this.#lagging.delete(lane);
+  }
+
+  feedIfHungry(lane: Lane): void {
+    const name = this.#lagging.get(lane);
+    if (name === undefined || !this.#isHungry(lane)) return;
+    const group = this.#groups.get(name) ?? { stream: this.#streamOf(lane), hungry: new Set(), reads: 0 };
+    this.#groups.set(name, group);
+    group.hungry.add(lane);
+    this.#hunger.ring();
+  }
+
+  /** The laggards share one buffer between them. */
+  get #quota(): number {
+    return Math.max(MIN_QUOTA, Math.min(MAX_QUOTA, Math.floor(this.#track.partition.bufferSize / this.#lagging.size)));
+  }
+
+  #isHungry({ events }: Lane): boolean {
+    const half = this.#quota / 2;
+    return (
+      events.length <= half &&
+      events.reduce((bytes, { entry }) => bytes + entry.payload.length, 0) <= half * BYTES_PER_BUFFERED_EVENT
+    );
+  }
+
+  #streamOf(lane: Lane): StreamId | undefined {
+    return this.#track.partition.indexesStreams ? this.#track.router.streamOf(lane.key) : undefined;
+  }
+
+  async #run(): Promise<void> {
+    while (!this.#halted.aborted && this.#track.partition.failure === undefined) {
+      const [first] = this.#groups;
+      if (first === undefined) {
+        await this.#hunger.wait();
+        continue;
+      }
+      const [name, group] = first;
+      if (group.hungry.size > 0) await this.#feed(group);
+      this.#groups.delete(name);
+      if (group.hungry.size > 0) this.#groups.set(name, group);
+    }
+  }
+
+  async #feed(group: Group): Promise<void> {
+    const track = this.#track;
+    const [longestWaiting] = group.hungry;
+    let from = longestWaiting?.lagFrom as number;
+    // Reading for the furthest behind brings lanes together, and reading for the longest waiting starves none.
+    if (group.reads++ % 2 === 1) for (const lane of group.hungry) from = Math.min(from, lane.lagFrom as number);
+
+    const hints = { stream: group.stream, limit: group.stream && this.#quota };
+    const page =
+      from < track.position
+        ? await track.partition.readPatiently(from, this.#halted, hints)
+        : { events: [], next: from };
+    if (page === undefined) return;
+
+    const end = Math.min(page.next, track.position);
+    const riders = [...group.hungry].filter(
+      ({ lagFrom = -1 }) => lagFrom >= from && (lagFrom < end || lagFrom >= track.position),
+    );
+    for (const lane of riders) group.hungry.delete(lane);
+    this.#deal(page, end, riders);
+    for (const lane of riders) {
+      if ((lane.lagFrom as number) < track.position) {
+        this.feedIfHungry(lane);
+      } else {
+        // Nothing runs between dealing and rejoining, so history meets the live feed with no gap and no repeat.
+        this.remove(lane);
+        track.rejoin(lane);
+      }
+    }
+  }
+
+  /** Gives each rider its events before `end`, as far as its quota goes, and moves it on that far. */
+  #deal(page: Page, end: number, riders: readonly Lane[]): void {
+    const quota = this.#quota;
+    const open = new Map(
+      riders.filter((lane) => (lane.lagFrom as number) < end).map((lane) => [lane.key, { lane, bytes: 0 }]),
+    );
+    if (page.events[0]?.fault?.lostFrom !== undefined) {
+      for (const { lane } of open.values())
+        lane.push(Envelope.lost(this.#track.partition.origin, lane.lagFrom as number, end));
+    } else {
+      const router = this.#track.router.narrowedTo(open.keys());
+      let last: [original: Envelope, detached: Envelope] | undefined;
+      const offer = (_: unknown, key: string, event: Envelope): void => {
+        const rider = open.get(key);
+        if (rider === undefined || event.entry.offset < (rider.lane.lagFrom as number)) return;
+        if (rider.lane.events.length >= quota || rider.bytes >= quota * BYTES_PER_BUFFERED_EVENT) {
+          rider.lane.lagFrom = event.entry.offset;
+          open.delete(key);
+          return;
+        }
+        if (last?.[0] !== event) last = [event, event.detached()];
+        rider.bytes += event.entry.payload.length;
+        rider.lane.push(last[1]);
+      };
+      for (const event of page.events) if (event.entry.offset < end && open.size > 0) router.route(event, offer);
+    }
+    for (const { lane } of open.values()) lane.lagFrom = end;
+  }
+}

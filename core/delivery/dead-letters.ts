@@ -1,0 +1,202 @@
+import { MillraceError, quote } from '../errors.ts';
+import { perform } from '../grains/task-turn.ts';
+import type { Work } from '../grains/work.ts';
+import { abortSignal, integer, shape, text } from '../options.ts';
+import type { Services } from '../silo/services.ts';
+import { decodeRecord, recordKeys } from '../storage/layout.ts';
+import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
+import type { ErrorDetails } from '../values/error-details.ts';
+import { abortable } from '../waiting.ts';
+import { Envelope } from './envelope.ts';
+import { LETTER_ID, type Letter } from './letter.ts';
+
+/** An event that one subscriber could not handle. */
+export interface DeadLetter {
+  readonly id: string;
+  /** The item, or its bytes if they cannot be decoded. A letter about lost events has none. */
+  readonly item: unknown;
+  /** The bytes as they came, for an event that something other than a silo wrote. */
+  readonly raw?: Uint8Array;
+  readonly stream: StreamAddress;
+  /** `type` and `key` name the grain, if there is one. */
+  readonly subscriber: {
+    readonly type?: string | undefined;
+    readonly key?: string | undefined;
+    readonly subscription: string;
+  };
+  readonly attempts: number;
+  /** What the last attempt threw. */
+  readonly error: ErrorDetails;
+}
+
+/** Options of anything that only waits. */
+export interface WaitOptions {
+  /** Stops the wait. What had begun may still finish. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** The events that could not be handled. They stay until they are replayed or discarded. */
+export interface DeadLetters {
+  /** A page of letters, oldest event first: 100 by default and 1,000 at most. `after` is the last id of the page before. */
+  list(
+    options?: WaitOptions & { readonly after?: string | undefined; readonly limit?: number | undefined },
+  ): Promise<DeadLetter[]>;
+  /** Hands the event to its one subscriber again, and removes the letter. If the handler throws, so does this, and the letter stays. */
+  replay(id: string, options?: WaitOptions): Promise<void>;
+  discard(id: string, options?: WaitOptions): Promise<void>;
+}
+
+export const waitOptions = shape({ signal: abortSignal });
+const listOptions = shape({ after: text, limit: integer(1, 1000), signal: abortSignal });
+
+const notFound = (id: unknown): MillraceError =>
+  new MillraceError(
+    'NOT_FOUND',
+    `There is no dead letter ${quote(String(id))}. It may have been replayed or discarded already.`,
+  );
+
+export class Letters implements DeadLetters {
+  readonly #services: Services;
+  /** Replays outside a grain, which have no turn to keep them apart. */
+  readonly #replaying = new Set<string>();
+
+  constructor(services: Services) {
+    this.#services = services;
+  }
+
+  async file(letter: Letter): Promise<void> {
+    await this.#services.records.create(recordKeys.letter(letter.id), letter);
+    const { id, subscriber, entry } = letter;
+    const error = (JSON.parse(letter.error) as ErrorDetails).message.slice(0, 1000);
+    this.#services.logger.warn({ id, namespace: entry.namespace, subscriber, error }, 'An event became a dead letter.');
+  }
+
+  remove(id: string): Promise<void> {
+    return this.#services.records.remove(recordKeys.letter(id));
+  }
+
+  async list(options: Parameters<DeadLetters['list']>[0] = {}): Promise<DeadLetter[]> {
+    listOptions(options, 'list options');
+    this.#services.assertRunning();
+    const { after, limit = 100, signal } = options;
+    if (after !== undefined && !LETTER_ID.test(after))
+      throw new MillraceError('INVALID_ARGUMENT', `${quote(after)} is not a dead letter's id.`);
+    const page = await abortable(signal, () =>
+      this.#services.records.page(recordKeys.letter(''), after && recordKeys.letter(after), limit),
+    );
+    return page.map((record) => this.#present(decodeRecord<Letter>(record)));
+  }
+
+  replay(id: string, options: WaitOptions = {}): Promise<void> {
+    return this.#settle(id, true, options);
+  }
+
+  discard(id: string, options: WaitOptions = {}): Promise<void> {
+    return this.#settle(id, false, options);
+  }
+
+  async #settle(id: string, replay: boolean, options: WaitOptions): Promise<void> {
+    waitOptions(options, 'dead letter options');
+    this.#services.assertRunning();
+    await abortable(options.signal, async () => {
+      const letter = await this.#get(id);
+      const { type, key } = letter.subscriber;
+      if (
+        replay &&
+        (letter.lostFrom !== undefined || letter.entry.fault !== undefined || (type !== undefined && key === undefined))
+      ) {
+        throw new MillraceError(
+          'NOT_SUPPORTED',
+          'This letter holds no event that a subscriber could take. Publish a corrected one, and discard it.',
+        );
+      }
+      if (type === undefined || key === undefined) {
+        if (replay) await this.#replayOutside(letter);
+      } else {
+        const host = this.#services.catalog.host({ type, key });
+        await perform(host, { activate: replay, title: 'The replay' }, (turn) =>
+          this.#settleInTurn(turn, letter, replay),
+        );
+      }
+      // A grain's outbox does this too. Doing it here as well means that a list straight afterwards is right.
+      await this.remove(id);
+    });
+  }
+
+  /** The letter's removal commits with what its handler changed, so however often it is replayed, it counts once. */
+  async #settleInTurn(turn: Work, letter: Letter, replay: boolean): Promise<void> {
+    const { id } = letter;
+    if (turn.ledger.record.outbox?.some((effect) => effect.kind === 'remove-letter' && effect.id === id))
+      throw notFound(id);
+    await this.#get(id);
+    turn.draft().stage([{ kind: 'remove-letter', id }]);
+    const event = replay ? this.#reopen(letter) : undefined;
+    const { host } = turn;
+    if (event === undefined || host === undefined) return;
+    const { subscription } = letter.subscriber;
+    const observation = host.activation.observationFor(letter.provider, letter.entry.namespace, subscription);
+    await observation.deliver([event], 0, 1, subscription, letter.attempts + 1, host);
+  }
+
+  async #replayOutside(letter: Letter): Promise<void> {
+    const { id, subscriber } = letter;
+    const listening = [...this.#services.channels.get(letter.provider).outside.of(letter.entry)];
+    const target = listening.find(
+      (each) => (subscriber.handle ?? each.id) === each.id && each.name === subscriber.subscription && !each.pulled,
+    );
+    if (target === undefined) {
+      throw new MillraceError(
+        'NOT_FOUND',
+        `The subscription ${quote(subscriber.subscription)} has no handler in this silo to replay to.`,
+      );
+    }
+    if (this.#replaying.has(id)) throw notFound(id);
+    this.#replaying.add(id);
+    try {
+      const event = this.#reopen(await this.#get(id));
+      if (event !== undefined)
+        await target.observation.deliver([event], 0, 1, target.name, letter.attempts + 1, this.#services.outside);
+      await this.remove(id);
+    } finally {
+      this.#replaying.delete(id);
+    }
+  }
+
+  /** The letter's event, unless the filter that threw on it now turns it down. */
+  #reopen(letter: Letter): Envelope | undefined {
+    const event = new Envelope(
+      letter.entry,
+      this.#services.channels.durable(letter.provider).originOf(letter.partition),
+    );
+    const filter = this.#services.filters.restore(letter.filter);
+    const passed = filter === undefined ? event : filter.apply(event);
+    if (passed?.fault !== undefined) throw passed.fault.error;
+    return passed;
+  }
+
+  async #get(id: string): Promise<Letter> {
+    const letter = LETTER_ID.test(id) ? await this.#services.records.get<Letter>(recordKeys.letter(id)) : undefined;
+    if (letter === undefined) throw notFound(id);
+    return letter;
+  }
+
+  #present({
+    id,
+    provider,
+    entry,
+    subscriber: { type, key, subscription },
+    attempts,
+    error,
+    lostFrom,
+  }: Letter): DeadLetter {
+    let item: unknown;
+    try {
+      item = lostFrom === undefined ? this.#services.channels.durable(provider).codec.decode(entry) : undefined;
+    } catch {
+      item = Buffer.from(entry.payload);
+    }
+    const raw = entry.foreign ? { raw: Buffer.from(entry.payload) } : {};
+    const stream = { provider, namespace: entry.namespace, key: entry.key };
+    return { id, item, ...raw, stream, subscriber: { type, key, subscription }, attempts, error: JSON.parse(error) };
+  }
+}

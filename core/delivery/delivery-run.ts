@@ -1,0 +1,212 @@
+import type { GrainHost } from '../grains/host.ts';
+import type { CommitWaiter, Ledger } from '../grains/ledger.ts';
+import { Work } from '../grains/work.ts';
+import { MAX_RUN_EVENTS } from '../streams/observer.ts';
+import { isSubscribed } from '../subscriptions/subscription.ts';
+import { isThenable } from '../waiting.ts';
+import type { Envelope } from './envelope.ts';
+import type { GrainConsumer } from './grain-consumer.ts';
+import type { Lane } from './lane.ts';
+import { letterFor } from './letter.ts';
+
+/** A run ends early past these, so that calls get in between, and a throw has little to redo. */
+const MAX_RUN_MS = 20;
+const MAX_RUN_EFFECT_BYTES = 256 * 1024;
+
+/**
+ * One turn that takes a run of a lane's events. The cursor moves in the same record as the state and the outbox, so
+ * an event that is delivered again finds itself already counted.
+ */
+export class DeliveryRun extends Work implements CommitWaiter {
+  readonly #consumer: GrainConsumer;
+  readonly #lane: Lane;
+  /** How many events the run has taken, and how many of those came before its first change and so need no redoing. */
+  #count = 0;
+  #harmless = 0;
+  /** How many of the last events taken are to blame if something throws now. */
+  #suspects = 0;
+
+  constructor(consumer: GrainConsumer) {
+    super();
+    this.#consumer = consumer;
+    this.#lane = consumer.lane;
+  }
+
+  override get isRequest(): boolean {
+    return false;
+  }
+
+  override get title(): string {
+    return `The handler of ${this.#lane.events[0]?.entry.namespace}`;
+  }
+
+  override needsActivation(ledger: Ledger): boolean {
+    const event = this.#lane.next;
+    return event !== undefined && event.entry.offset >= this.#wantedFrom(ledger, event) && !this.#isDead(event);
+  }
+
+  override start(host: GrainHost): void {
+    if (this.needsActivation(this.ledger)) void this.#handle(host);
+    else this.#passOver(host);
+  }
+
+  /** The grain could not be loaded or activated, or its handler has timed out. */
+  override fail(error: unknown): void {
+    const waiting = this.#lane.next;
+    if (this.#count > 0) {
+      this.#blame(error);
+      this.#acknowledge();
+    } else if (waiting !== undefined) {
+      this.#consumer.failures().failed(waiting.entry.offset, waiting.entry.offset, error);
+    }
+    this.#consumer.ended();
+  }
+
+  committed(): void {
+    this.#consumer.retries?.succeeded();
+    this.#lane.confirm(this.#count);
+  }
+
+  lost(): void {
+    this.#lane.taken = 0;
+    this.#consumer.failures().trouble();
+    this.#consumer.wake();
+  }
+
+  #wantedFrom({ record }: Ledger, event: Envelope): number {
+    const { subscriber } = this.#consumer;
+    return isSubscribed(record, subscriber)
+      ? record.cursor(subscriber.id, event.origin.partition)
+      : Number.POSITIVE_INFINITY;
+  }
+
+  #isDead(event: Envelope): boolean {
+    return event.fault !== undefined || this.#consumer.retries?.isExhausted(event.entry.offset) === true;
+  }
+
+  #take(count: number): void {
+    this.#lane.taken += count;
+    this.#count += count;
+  }
+
+  /** Goes past repeats, or files a dead letter. Neither runs the grain's code, which may be what is broken. */
+  #passOver(host: GrainHost): void {
+    const lane = this.#lane;
+    const first = lane.next;
+    const wantedFrom = first === undefined ? 0 : this.#wantedFrom(this.ledger, first);
+    while (lane.next !== undefined && lane.next.entry.offset < wantedFrom) this.#take(1);
+    this.#harmless = this.#count;
+    try {
+      if (this.#count === 0 && first !== undefined) {
+        const { channel, subscriber, grain, retries } = this.#consumer;
+        this.#take(1);
+        this.#suspects = 1;
+        this.draft().stage([
+          { kind: 'file-letter', letter: letterFor(channel.name, subscriber, grain.key, first, retries) },
+        ]);
+        this.keepChanges();
+      }
+    } catch {
+      this.#undo();
+      this.#consumer.failures().trouble();
+    }
+    this.#finish(host);
+  }
+
+  async #handle(host: GrainHost): Promise<void> {
+    const { channel, subscriber, retries } = this.#consumer;
+    const { activation } = host;
+    const lane = this.#lane;
+    const began = lane.events.length > lane.taken + 1 ? performance.now() : 0;
+    try {
+      for (let alone = false; ; ) {
+        const index = lane.taken;
+        const { namespace, offset } = (lane.next as Envelope).entry;
+        alone = retries?.goesAlone(offset) === true;
+        this.since = 0;
+        this.#suspects = 1;
+        this.#take(1);
+        const observation = activation.observationFor(channel.name, namespace, subscriber.name);
+        if (!alone) this.#suspects = observation.span(lane.events, index, this.#batchLimit(index));
+        this.#take(this.#suspects - 1);
+
+        const result = observation.deliver(
+          lane.events,
+          index,
+          this.#suspects,
+          subscriber.name,
+          retries?.attemptAt(offset) ?? 1,
+          host,
+        );
+        if (isThenable(result)) {
+          await result;
+          if (this.host === undefined) return;
+        }
+        if (this.changes === undefined) this.#harmless = this.#count;
+        if (alone || !this.#mayGoOn(began)) break;
+      }
+      // If the state cannot be stored, any event that changed it may be the cause.
+      this.#suspects = this.#count - this.#harmless;
+      this.keepChanges();
+    } catch (error) {
+      if (this.host === undefined) return;
+      this.#blame(error);
+    }
+    this.#finish(host);
+  }
+
+  /** A batch stops short of an event that has failed before, which is tried alone. */
+  #batchLimit(index: number): number {
+    const failed = this.#consumer.retries?.offset ?? -1;
+    const { events } = this.#lane;
+    if (failed < (events[index] as Envelope).entry.offset) return MAX_RUN_EVENTS;
+    const position = events.findIndex((event) => event.entry.offset >= failed);
+    return position < 0 ? MAX_RUN_EVENTS : Math.min(MAX_RUN_EVENTS, position - index);
+  }
+
+  #mayGoOn(began: number): boolean {
+    const event = this.#lane.next;
+    const { changes } = this;
+    if (event === undefined || event.fault !== undefined || this.ledger.failure !== undefined) return false;
+    if (this.#count >= MAX_RUN_EVENTS || this.#consumer.retries?.goesAlone(event.entry.offset)) return false;
+    if (changes !== undefined && (changes.changesSubscriptions || changes.effectBytes > MAX_RUN_EFFECT_BYTES))
+      return false;
+    return performance.now() - began < MAX_RUN_MS;
+  }
+
+  #blame(error: unknown): void {
+    const { events, taken } = this.#lane;
+    if (this.ledger.failure === undefined) {
+      const [first, last] = [events[taken - this.#suspects], events[taken - 1]] as [Envelope, Envelope];
+      this.#consumer.failures().failed(first.entry.offset, last.entry.offset, error);
+    }
+    this.#undo();
+  }
+
+  /** Restores the state from before the run, and gives back the events whose changes went with it. */
+  #undo(): void {
+    this.undoChanges();
+    this.#lane.taken -= this.#count - this.#harmless;
+    this.#count = this.#harmless;
+  }
+
+  #acknowledge(): void {
+    const { ledger } = this;
+    if (ledger.failure !== undefined) {
+      this.lost();
+    } else if (this.#count > 0) {
+      const last = this.#lane.events[this.#lane.taken - 1] as Envelope;
+      // This alone causes no write. A delivery that changed nothing is safe to repeat, and any later write carries it.
+      if (last.entry.offset >= this.#wantedFrom(ledger, last)) {
+        ledger.record.moveCursor(this.#consumer.subscriber.id, last.origin.partition, last.entry.offset + 1);
+      }
+      ledger.whenDurable(this);
+    }
+  }
+
+  #finish(host: GrainHost): void {
+    this.#acknowledge();
+    this.#consumer.ended();
+    host.finish(this);
+  }
+}

@@ -1,0 +1,73 @@
+import { digest } from '../hashing.ts';
+import type { LogEntry } from '../ports/log.ts';
+import type { StoredFilter } from '../subscriptions/filters.ts';
+import { ANONYMOUS, type Subscriber } from '../subscriptions/subscription.ts';
+import { describeError } from '../values/error-details.ts';
+import type { Envelope } from './envelope.ts';
+import type { Retries } from './retries.ts';
+
+/** A dead letter as it is stored. It holds the whole event, so it outlives retention. */
+export interface Letter {
+  readonly id: string;
+  readonly provider: string;
+  readonly partition: number;
+  readonly entry: LogEntry;
+  /** `type` is missing for a subscriber outside a grain, and `key` also for an event that no grain could take. */
+  readonly subscriber: {
+    readonly type: string | undefined;
+    readonly key: string | undefined;
+    readonly subscription: string;
+    /** Tells apart subscribers outside grains that have no name. */
+    readonly handle: string | undefined;
+  };
+  readonly attempts: number;
+  /** JSON, as `describeError` gives it. */
+  readonly error: string;
+  /** The filter that threw, and so has yet to pass the event. */
+  readonly filter: StoredFilter | undefined;
+  /** Set if the letter stands for all that retention dropped, from this offset through the entry's. */
+  readonly lostFrom: number | undefined;
+}
+
+export const LETTER_ID = /^[0-9a-z]{9}-[0-9a-z]{11}-[\w-]{16}$/;
+
+const sortable = (value: number, width: number): string =>
+  Math.max(0, Math.floor(value)).toString(36).padStart(width, '0');
+
+/** The id is derived, so filing a letter twice leaves one. It starts with the event's time, so letters list in order. */
+export function letterFor(
+  provider: string,
+  subscriber: Subscriber,
+  key: string | undefined,
+  event: Envelope,
+  retries: Retries | undefined,
+): Letter {
+  const { fault, origin } = event;
+  const lostStream =
+    subscriber.kind === 'implicit' ? { namespace: subscriber.namespace, key: key ?? '' } : subscriber.stream;
+  const entry = fault?.lostFrom === undefined ? event.entry : { ...event.entry, ...lostStream };
+  const unique = digest([subscriber.id, key ?? '', origin.partition], 16);
+  const type =
+    subscriber.kind === 'implicit'
+      ? subscriber.type
+      : subscriber.kind === 'explicit'
+        ? subscriber.grain.type
+        : undefined;
+  const { namespace, kind, payload, types, foreign, offset, timestamp } = entry;
+  return {
+    id: `${sortable(timestamp, 9).slice(-9)}-${sortable(offset, 11)}-${unique}`,
+    provider,
+    partition: origin.partition,
+    entry: { namespace, key: entry.key, kind, payload, types, foreign, fault: entry.fault, offset, timestamp },
+    subscriber: {
+      type,
+      key,
+      subscription: subscriber.name,
+      handle: subscriber.name === ANONYMOUS ? subscriber.id : undefined,
+    },
+    attempts: fault === undefined ? (retries?.attempts ?? 0) : 1,
+    error: JSON.stringify(describeError(fault === undefined ? retries?.error : fault.error)),
+    filter: fault === undefined ? undefined : subscriber.filter?.stored,
+    lostFrom: fault?.lostFrom,
+  };
+}

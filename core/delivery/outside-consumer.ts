@@ -1,0 +1,91 @@
+import type { Channel } from '../streams/channel.ts';
+import { MAX_RUN_EVENTS } from '../streams/observer.ts';
+import { isThenable, sleep } from '../waiting.ts';
+import type { Envelope } from './envelope.ts';
+import type { Consumer, Lane } from './lane.ts';
+import { letterFor } from './letter.ts';
+import { Retries } from './retries.ts';
+
+/**
+ * Serves a lane that has no grain: a handler outside one, or the events that no grain can take. With no record to
+ * commit in, an event is finished when its handler returns or its dead letter is stored.
+ */
+export class OutsideConsumer implements Consumer {
+  handling = false;
+  readonly #channel: Channel;
+  readonly #lane: Lane;
+  #retries: Retries | undefined;
+  #resting: AbortController | undefined;
+  #running = false;
+
+  constructor(channel: Channel, lane: Lane) {
+    this.#channel = channel;
+    this.#lane = lane;
+  }
+
+  get slow(): boolean {
+    return this.handling || this.#resting !== undefined;
+  }
+
+  wake(): void {
+    if (this.#running) return;
+    this.#running = true;
+    void this.#run();
+  }
+
+  close(): void {
+    this.#resting?.abort();
+  }
+
+  async #run(): Promise<void> {
+    const lane = this.#lane;
+    const { subscriber } = lane;
+    const { services } = this.#channel;
+    // The track is in the middle of dealing, and a handler may subscribe or unsubscribe.
+    await undefined;
+    for (let event = lane.next; event !== undefined; event = lane.next) {
+      const { offset } = event.entry;
+      const restMs = this.#retries?.takeRestMs(offset) ?? 0;
+      if (restMs > 0) {
+        await this.#rest(restMs);
+        continue;
+      }
+      const dead = event.fault !== undefined || this.#retries?.isExhausted(offset) === true;
+      const observation = subscriber.kind === 'outside' && !dead ? subscriber.observation : undefined;
+      const count = this.#retries?.goesAlone(offset) ? 1 : (observation?.span(lane.events, 0, MAX_RUN_EVENTS) ?? 1);
+      const last = lane.events[count - 1] as Envelope;
+      lane.taken = count;
+      this.handling = observation !== undefined;
+      try {
+        const result =
+          observation === undefined
+            ? services.letters.file(letterFor(this.#channel.name, subscriber, undefined, event, this.#retries))
+            : observation.deliver(
+                lane.events,
+                0,
+                count,
+                subscriber.name,
+                this.#retries?.attemptAt(offset) ?? 1,
+                services.outside,
+              );
+        if (isThenable(result)) await result;
+        this.#retries?.succeeded();
+        lane.confirm(count);
+        if (subscriber.kind === 'outside') subscriber.passed(last);
+      } catch (error) {
+        lane.taken = 0;
+        this.#retries ??= new Retries(services);
+        if (observation === undefined) this.#retries.trouble();
+        else this.#retries.failed(offset, last.entry.offset, error);
+      }
+      this.handling = false;
+    }
+    this.#running = false;
+  }
+
+  async #rest(ms: number): Promise<void> {
+    this.#resting = new AbortController();
+    await sleep(ms, this.#resting.signal);
+    this.#resting = undefined;
+  }
+}

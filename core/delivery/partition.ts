@@ -1,0 +1,220 @@
+import { setImmediate as nextTick } from 'node:timers/promises';
+import { hasCode, MillraceError, wrapError } from '../errors.ts';
+import type { Log, LogBounds, LogEntry, LogPage, ReadRequest } from '../ports/log.ts';
+import type { Outage } from '../silo/outage.ts';
+import { Bell, coalesce, recoveryDelayMs, sleep } from '../waiting.ts';
+import { Appender } from './appender.ts';
+import { Duplicates } from './duplicates.ts';
+import { Envelope, type Origin } from './envelope.ts';
+
+const MAX_PAGE_EVENTS = 1024;
+/** A buffer of n events may also hold n times this many bytes. */
+export const BYTES_PER_BUFFERED_EVENT = 1024;
+
+/** The events from the offset that was asked for up to `next`, with no duplicates. */
+export interface Page {
+  readonly events: readonly Envelope[];
+  readonly next: number;
+}
+
+export interface PartitionOptions {
+  readonly log: Log;
+  readonly origin: Origin;
+  readonly outage: Outage;
+  readonly bufferSize: number;
+  /** How far back a caller's id is checked, unless the log refuses duplicates itself. */
+  readonly idWindow: number | undefined;
+  readonly indexesStreams: boolean;
+  readonly closed: AbortSignal;
+}
+
+/** One partition of a log. It follows the end once for all readers, and serves them from memory while they keep up. */
+export class Partition {
+  readonly number: number;
+  readonly origin: Origin;
+  readonly appender: Appender;
+  readonly bufferSize: number;
+  readonly indexesStreams: boolean;
+  /** A fresh reading, shared by all who ask at once. */
+  readonly bounds: () => Promise<LogBounds>;
+  /** Rings when the live feed moves. */
+  readonly moved = new Bell();
+  /** How far the live feed has been read. */
+  end = 0;
+  /** The log is no longer the one that the store's positions refer to, so nothing more is read or written. */
+  failure: MillraceError | undefined;
+  readonly #options: PartitionOptions;
+  #duplicates: Duplicates | undefined;
+  /** All events from `#recentFrom` up to `end`. */
+  #recent: Envelope[] = [];
+  #recentFrom = 0;
+  #recentBytes = 0;
+
+  constructor(options: PartitionOptions) {
+    const { log, origin, outage } = options;
+    this.#options = options;
+    this.number = origin.partition;
+    this.origin = origin;
+    this.bufferSize = options.bufferSize;
+    this.indexesStreams = options.indexesStreams;
+    this.appender = new Appender(log, this.number, outage);
+    this.bounds = coalesce(() => this.#ask(() => log.bounds(this.number)));
+  }
+
+  /** Starts the live feed at the partition's end. */
+  follow(end: number): void {
+    this.#restartAt(end);
+    void this.#follow();
+  }
+
+  offsetAt(timestamp: number): Promise<number> {
+    return this.#ask(() => this.#options.log.offsetAt(this.number, timestamp));
+  }
+
+  /** Waits until there is something at `from`. If retention has dropped that, the page is one stand-in for the loss. */
+  async read(from: number, hints: Pick<ReadRequest, 'stream' | 'limit'> = {}): Promise<Page> {
+    while (from >= this.end) {
+      this.#options.closed.throwIfAborted();
+      if (this.failure !== undefined) throw this.failure;
+      await this.moved.wait();
+    }
+    if (from >= this.#recentFrom) return this.#readRecent(from);
+
+    // A log in memory answers in microtasks, and a long backlog must not shut out the event loop.
+    await nextTick();
+    const { end } = this;
+    const page = await this.#readLog({ from, ...hints });
+    if (typeof page === 'number') return { events: [Envelope.lost(this.origin, from, page)], next: page };
+    const entries = page.next <= end ? page.entries : page.entries.filter((entry) => entry.offset < end);
+    const unique = (await this.#duplicates?.withoutPast(entries)) ?? entries;
+    return { events: unique.map((entry) => new Envelope(entry, this.origin)), next: Math.min(page.next, end) };
+  }
+
+  /** Like `read`, but tries until it works. It gives nothing once `signal` aborts. */
+  async readPatiently(
+    from: number,
+    signal: AbortSignal,
+    hints?: Pick<ReadRequest, 'stream' | 'limit'>,
+  ): Promise<Page | undefined> {
+    for (let failures = 1; !signal.aborted && this.failure === undefined; failures++) {
+      try {
+        const page = await this.read(from, hints);
+        return signal.aborted ? undefined : page;
+      } catch {
+        await sleep(recoveryDelayMs(failures), signal);
+      }
+    }
+    return undefined;
+  }
+
+  #readRecent(from: number): Page {
+    const recent = this.#recent;
+    let low = 0;
+    for (let high = recent.length; low < high; ) {
+      const middle = (low + high) >>> 1;
+      if ((recent[middle] as Envelope).entry.offset < from) low = middle + 1;
+      else high = middle;
+    }
+    return {
+      events: recent.slice(low, low + MAX_PAGE_EVENTS),
+      next: recent[low + MAX_PAGE_EVENTS]?.entry.offset ?? this.end,
+    };
+  }
+
+  async #follow(): Promise<void> {
+    const { closed } = this.#options;
+    for (let failures = 0; !closed.aborted && this.failure === undefined; ) {
+      try {
+        const page = await this.#readLog({ from: this.end, wait: true, signal: closed });
+        if (typeof page === 'number') this.#restartAt(page);
+        else this.#remember((await this.#duplicates?.withoutLive(page.entries)) ?? page.entries, page.next);
+        failures = 0;
+      } catch {
+        await sleep(recoveryDelayMs(++failures), closed);
+      }
+      this.moved.ring();
+    }
+    this.moved.ring();
+  }
+
+  #restartAt(end: number): void {
+    const { idWindow } = this.#options;
+    this.#recent = [];
+    this.#recentBytes = 0;
+    this.#recentFrom = this.end = end;
+    this.appender.knownEnd = Math.max(this.appender.knownEnd, end);
+    if (idWindow !== undefined) this.#duplicates = new Duplicates((from, to) => this.#scan(from, to), end, idWindow);
+  }
+
+  #remember(entries: readonly LogEntry[], next: number): void {
+    const recent = this.#recent;
+    const maxBytes = this.bufferSize * BYTES_PER_BUFFERED_EVENT;
+    // Room is made first, and in large steps, so that the newest page is always whole and the array is seldom moved.
+    if (recent.length > this.bufferSize || this.#recentBytes > maxBytes) {
+      let dropped = 0;
+      while (
+        dropped < recent.length &&
+        (recent.length - dropped > this.bufferSize / 2 || this.#recentBytes > maxBytes / 2)
+      ) {
+        this.#recentBytes -= (recent[dropped++] as Envelope).entry.payload.length;
+      }
+      this.#recentFrom = (recent[dropped - 1] as Envelope).entry.offset + 1;
+      recent.splice(0, dropped);
+    }
+    for (const entry of entries) {
+      recent.push(new Envelope(entry, this.origin));
+      this.#recentBytes += entry.payload.length;
+    }
+    this.end = next;
+    this.appender.knownEnd = Math.max(this.appender.knownEnd, next);
+  }
+
+  async *#scan(from: number, to: number): AsyncGenerator<readonly LogEntry[]> {
+    for (let next = from; next < to; ) {
+      const page = await this.#readLog({ from: next });
+      if (typeof page !== 'number')
+        yield page.next <= to ? page.entries : page.entries.filter((entry) => entry.offset < to);
+      next = typeof page === 'number' ? page : page.next;
+    }
+  }
+
+  /** Gives the log's start instead of a page, if retention has gone past `from`. */
+  async #readLog(request: ReadRequest): Promise<LogPage | number> {
+    try {
+      return await this.#ask(() => this.#options.log.read(this.number, request));
+    } catch (error) {
+      if (!hasCode(error, 'OFFSET_OUT_OF_RANGE')) throw error;
+      const { start, end } = await this.bounds();
+      if (request.from < start) return start;
+      if (request.from > end) this.#giveUp(shrunk(this.number, request.from, end));
+      throw this.failure ?? error;
+    }
+  }
+
+  async #ask<T>(request: () => Promise<T>): Promise<T> {
+    const { outage, closed } = this.#options;
+    closed.throwIfAborted();
+    try {
+      const answer = await request();
+      if (outage.ongoing) outage.succeeded('read');
+      return answer;
+    } catch (cause) {
+      const error = wrapError('LOG_UNAVAILABLE', 'The log failed', cause);
+      if (error.code === 'LOG_REPLACED') this.#giveUp(error);
+      else if (error.code !== 'OFFSET_OUT_OF_RANGE' && !closed.aborted) outage.failed('read', error);
+      throw error;
+    }
+  }
+
+  #giveUp(error: MillraceError): void {
+    if (this.failure === undefined) this.#options.outage.ended(error);
+    this.failure = error;
+    this.appender.close(error);
+    this.moved.ring();
+  }
+}
+
+export function shrunk(partition: number, position: number, end: number): MillraceError {
+  const message = `Partition ${partition} was read up to offset ${position}, but now ends at ${end}. The log has been replaced, or has lost data.`;
+  return new MillraceError('LOG_REPLACED', message);
+}

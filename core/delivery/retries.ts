@@ -1,0 +1,95 @@
+import { type ErrorCode, MillraceError } from '../errors.ts';
+import type { Services } from '../silo/services.ts';
+import { isHopeless } from '../streams/observer.ts';
+import { recoveryDelayMs } from '../waiting.ts';
+
+/** Trouble that is the platform's and says nothing about the event, so it never uses up an attempt. */
+const NOT_THE_EVENTS_FAULT: ReadonlySet<ErrorCode> = new Set([
+  'STORE_UNAVAILABLE',
+  'STORE_CONFLICT',
+  'LOG_UNAVAILABLE',
+  'OVERLOADED',
+  'SILO_STOPPED',
+  'FORMAT_TOO_NEW',
+]);
+const MAX_CAUSES = 8;
+
+function isPlatformTrouble(services: Services, error: unknown): boolean {
+  let cause = error;
+  for (let depth = 0; cause instanceof Error && depth < MAX_CAUSES; depth++, cause = cause.cause) {
+    if (!(cause instanceof MillraceError)) continue;
+    if (NOT_THE_EVENTS_FAULT.has(cause.code)) return true;
+    if (cause.code === 'TIMEOUT' && services.records.struggling(services.shortestTimeoutMs / 2)) return true;
+  }
+  return false;
+}
+
+/** One lane's memory of what has gone wrong: which event to try alone, how often it has failed, and how long to rest. */
+export class Retries {
+  /** The event whose handler failed, or -1. */
+  offset = -1;
+  attempts = 0;
+  error: unknown;
+  readonly #services: Services;
+  /** A batch failed with no telling which event was to blame, so those up to here go one at a time. */
+  #aloneThrough = -1;
+  #hopeless = false;
+  #troubles = 0;
+  #restMs = 0;
+
+  constructor(services: Services) {
+    this.#services = services;
+  }
+
+  /** The last failure was the platform's. */
+  get troubled(): boolean {
+    return this.#troubles > 0;
+  }
+
+  attemptAt(offset: number): number {
+    return offset === this.offset ? this.attempts + 1 : 1;
+  }
+
+  goesAlone(offset: number): boolean {
+    return offset === this.offset || offset <= this.#aloneThrough;
+  }
+
+  isExhausted(offset: number): boolean {
+    return offset === this.offset && (this.#hopeless || this.attempts >= this.#services.settings.retry.attempts);
+  }
+
+  /** How long to rest before the event at `offset`. Those ahead of a failed one are run again at once. */
+  takeRestMs(offset: number): number {
+    if (offset < this.offset && !this.troubled) return 0;
+    const restMs = this.#restMs;
+    this.#restMs = 0;
+    return restMs;
+  }
+
+  succeeded(): void {
+    this.#troubles = 0;
+  }
+
+  trouble(): void {
+    if (this.#restMs === 0 || !this.troubled) this.#restMs = recoveryDelayMs(++this.#troubles);
+  }
+
+  /** The events from `first` through `last` failed together. */
+  failed(first: number, last: number, error: unknown): void {
+    if (isPlatformTrouble(this.#services, error) || this.isExhausted(first)) {
+      this.trouble();
+      return;
+    }
+    this.#troubles = 0;
+    if (first !== last) {
+      this.#aloneThrough = last;
+      return;
+    }
+    const { delayMs, maxDelayMs } = this.#services.settings.retry;
+    this.attempts = this.attemptAt(first);
+    this.offset = first;
+    this.error = error;
+    this.#hopeless = isHopeless(error);
+    this.#restMs = this.isExhausted(first) ? 0 : Math.min(maxDelayMs, delayMs * 2 ** Math.min(32, this.attempts - 1));
+  }
+}

@@ -1,0 +1,146 @@
+import { MillraceError } from '../errors.ts';
+import type { GrainHost } from '../grains/host.ts';
+import type { Ledger } from '../grains/ledger.ts';
+import { Turn } from '../grains/turn.ts';
+import type { Services } from '../silo/services.ts';
+import type { Channel } from '../streams/channel.ts';
+import { MAX_RUN_EVENTS } from '../streams/observer.ts';
+import { type GrainSubscriber, isSubscribed, type OutsideSubscriber } from '../subscriptions/subscription.ts';
+import type { Envelope } from './envelope.ts';
+
+/** One handler call for a simple stream. If that leaves events over, another turn takes them, whatever came of this. */
+export class SimpleGrainDelivery extends Turn {
+  readonly #channel: Channel;
+  readonly #subscriber: GrainSubscriber;
+  readonly #events: readonly Envelope[];
+  readonly #done: () => void;
+  readonly #failed: (error: unknown) => void;
+  #index = 0;
+  #count = 1;
+  #following: SimpleGrainDelivery | undefined;
+  #earlierFailure: { error: unknown } | undefined;
+  #unsubscribed = false;
+
+  constructor(
+    channel: Channel,
+    subscriber: GrainSubscriber,
+    events: readonly Envelope[],
+    done: () => void,
+    failed: (error: unknown) => void,
+  ) {
+    super();
+    this.#channel = channel;
+    this.#subscriber = subscriber;
+    this.#events = events;
+    this.#done = done;
+    this.#failed = failed;
+  }
+
+  override get title(): string {
+    return `The delivery of ${this.#events[0]?.entry.namespace}`;
+  }
+
+  override get mayCommit(): boolean {
+    return false;
+  }
+
+  override needsActivation(ledger: Ledger): boolean {
+    return isSubscribed(ledger.record, this.#subscriber);
+  }
+
+  protected override run(host: GrainHost): unknown {
+    this.#unsubscribed = !this.needsActivation(this.ledger);
+    if (this.#unsubscribed) return undefined;
+    const event = this.#events[this.#index] as Envelope;
+    if (event.fault !== undefined) throw event.fault.error;
+    const { name } = this.#subscriber;
+    const observation = host.activation.observationFor(this.#channel.name, event.entry.namespace, name);
+    this.#count = observation.span(this.#events, this.#index, MAX_RUN_EVENTS);
+    return observation.deliver(this.#events, this.#index, this.#count, name, 1, host);
+  }
+
+  protected override ended(host: GrainHost): void {
+    if (this.#unsubscribed || this.#index + this.#count >= this.#events.length) return;
+    this.#following = new SimpleGrainDelivery(this.#channel, this.#subscriber, this.#events, this.#done, this.#failed);
+    this.#following.#index = this.#index + this.#count;
+    this.#following.parent = this.parent;
+    host.enqueueFirst(this.#following);
+  }
+
+  protected override resolve(): void {
+    // A subscription is indexed before its turn commits, so one that was undone is found out here.
+    if (this.#unsubscribed) this.#channel.explicit.forget(this.#subscriber.id);
+    if (this.#earlierFailure !== undefined) this.reject(undefined);
+    else if (this.#following === undefined) this.#done();
+  }
+
+  protected override reject(error: unknown): void {
+    const failure = this.#earlierFailure ?? { error };
+    if (this.#following === undefined) this.#failed(failure.error);
+    else this.#following.#earlierFailure = failure;
+  }
+}
+
+interface Waiting {
+  readonly events: readonly Envelope[];
+  readonly done: () => void;
+  readonly failed: (error: unknown) => void;
+}
+
+/** Gives a simple stream's events to a handler outside a grain, one call at a time. */
+export class SimpleOutsideQueue {
+  readonly #services: Services;
+  readonly #subscriber: OutsideSubscriber;
+  #waiting: Waiting[] = [];
+  #closed = false;
+
+  constructor(services: Services, subscriber: OutsideSubscriber) {
+    this.#services = services;
+    this.#subscriber = subscriber;
+  }
+
+  get empty(): boolean {
+    return this.#waiting.length === 0;
+  }
+
+  push(events: readonly Envelope[], done: () => void, failed: (error: unknown) => void): void {
+    if (this.#waiting.length >= this.#services.settings.maxMailbox) {
+      failed(
+        new MillraceError(
+          'OVERLOADED',
+          `A subscriber has ${this.#waiting.length} messages waiting, which is maxMailbox.`,
+        ),
+      );
+    } else if (this.#waiting.push({ events, done, failed }) === 1) {
+      queueMicrotask(() => void this.#run());
+    }
+  }
+
+  /** Releases the producers, even one whose handler is still running. */
+  close(): void {
+    this.#closed = true;
+    for (const { done } of this.#waiting.splice(0)) done();
+  }
+
+  async #run(): Promise<void> {
+    const { observation, name } = this.#subscriber;
+    for (let waiting = this.#waiting[0]; waiting !== undefined; waiting = this.#waiting[0]) {
+      const { events } = waiting;
+      let failure: { error: unknown } | undefined;
+      for (let index = 0, count = 0; index < events.length && !this.#closed; index += count) {
+        count = observation.span(events, index, MAX_RUN_EVENTS);
+        failure ??= events[index]?.fault;
+        try {
+          if (events[index]?.fault === undefined)
+            await observation.deliver(events, index, count, name, 1, this.#services.outside);
+        } catch (error) {
+          failure ??= { error };
+        }
+      }
+      if (this.#closed) return;
+      this.#waiting.shift();
+      if (failure === undefined) waiting.done();
+      else waiting.failed(failure.error);
+    }
+  }
+}

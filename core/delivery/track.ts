@@ -1,0 +1,160 @@
+import type { Subscriber } from '../subscriptions/subscription.ts';
+import { Bell } from '../waiting.ts';
+import { CatchUp } from './catch-up.ts';
+import type { Envelope } from './envelope.ts';
+import { type Consumer, type Feeder, Lane } from './lane.ts';
+import type { Partition } from './partition.ts';
+import type { Router } from './router.ts';
+import { Window } from './window.ts';
+
+/** How long a subscriber may hold up a full window before it is left to catch up by itself. */
+const PATIENCE_MS = 100;
+const PATIENCE_CHECK_MS = 25;
+
+/**
+ * Reads one partition for one router, and deals its events into lanes. Each implicit subscription has a track of its
+ * own, so a whole grain type can fall behind and delay no other. Explicit and outside subscriptions have one each.
+ */
+export class Track implements Feeder {
+  readonly partition: Partition;
+  readonly router: Router;
+  /** Only those with something to do, so an idle subscriber costs nothing here. */
+  readonly lanes = new Map<string, Lane>();
+  /** Every event before this has been dealt. */
+  position: number;
+  readonly #createConsumer: (lane: Lane) => Consumer;
+  readonly #window: Window;
+  readonly #catchUp: CatchUp;
+  readonly #halt = new AbortController();
+  readonly #room = new Bell();
+  #deliveries = 0;
+
+  constructor(partition: Partition, router: Router, position: number, createConsumer: (lane: Lane) => Consumer) {
+    this.partition = partition;
+    this.router = router;
+    this.position = position;
+    this.#createConsumer = createConsumer;
+    this.#window = new Window(partition.bufferSize);
+    this.#catchUp = new CatchUp(this, this.#halt.signal);
+  }
+
+  get halted(): boolean {
+    return this.#halt.signal.aborted;
+  }
+
+  start(): void {
+    this.#catchUp.start();
+    void this.#run();
+  }
+
+  /** Hands out nothing more. The lanes stay, so that the last checkpoint can mark where each has got to. */
+  halt(): void {
+    this.#halt.abort();
+    this.#room.ring();
+    for (const lane of this.lanes.values()) lane.close();
+  }
+
+  /** Makes a subscriber that has no lane yet read for itself from `offset`, unless the live feed will bring that. */
+  lagFrom(key: string, offset: number): void {
+    const subscriber = this.router.subscriberOf(key);
+    if (subscriber === undefined || offset >= this.position || this.lanes.has(key)) return;
+    const lane = this.#open(subscriber, key);
+    lane.lagFrom = offset;
+    this.#catchUp.add(lane);
+  }
+
+  /** A lagging lane has reached the live feed. */
+  rejoin(lane: Lane): void {
+    lane.lagFrom = undefined;
+    if (lane.events.length === 0) this.lanes.delete(lane.key);
+    else lane.pin = this.#window.pin(this.position);
+  }
+
+  drop(key: string): void {
+    const lane = this.lanes.get(key);
+    if (lane === undefined) return;
+    lane.close();
+    this.#unpin(lane);
+    this.#catchUp.remove(lane);
+    this.lanes.delete(key);
+  }
+
+  progressed(lane: Lane): void {
+    const oldest = lane.events[0];
+    if (lane.lagFrom !== undefined) {
+      this.#catchUp.feedIfHungry(lane);
+    } else if (oldest === undefined) {
+      this.#unpin(lane);
+      if (this.lanes.get(lane.key) === lane) this.lanes.delete(lane.key);
+    } else if (lane.pin !== undefined) {
+      lane.pin = this.#window.repin(lane.pin, oldest.entry.offset);
+      if (!this.#window.full) this.#room.ring();
+    }
+  }
+
+  async #run(): Promise<void> {
+    const { signal } = this.#halt;
+    const { partition, router } = this;
+    while (!signal.aborted && partition.failure === undefined) {
+      if (router.empty) {
+        // Whoever subscribes later reads for itself what it needs of this.
+        this.position = Math.max(this.position, partition.end);
+        await partition.moved.wait();
+        continue;
+      }
+      const page = await partition.readPatiently(this.position, signal);
+      if (page === undefined) return;
+      for (const event of page.events) {
+        if (this.#window.full) {
+          await this.#makeRoom();
+          if (signal.aborted) return;
+        }
+        this.#deliveries = 0;
+        router.route(event, this.#offer);
+        this.position = event.entry.offset + 1;
+        if (this.#deliveries > 0) this.#window.charge(event.entry.offset, this.#deliveries, event.entry.payload.length);
+      }
+      this.position = page.next;
+    }
+  }
+
+  readonly #offer = (subscriber: Subscriber, key: string, event: Envelope): void => {
+    const lane = this.lanes.get(key) ?? this.#open(subscriber, key);
+    if (lane.lagFrom !== undefined) return;
+    lane.pin ??= this.#window.pin(event.entry.offset);
+    this.#deliveries++;
+    lane.push(event);
+  };
+
+  #open(subscriber: Subscriber, key: string): Lane {
+    const lane = new Lane(this, subscriber, key, this.#createConsumer);
+    this.lanes.set(key, lane);
+    if (this.halted) lane.close();
+    return lane;
+  }
+
+  /** A window that waits for the store just waits. Subscribers that hold it up themselves are left behind. */
+  async #makeRoom(): Promise<void> {
+    const timer = setInterval(() => this.#leaveSlowLanesBehind(), PATIENCE_CHECK_MS);
+    while (this.#window.full && !this.halted) await this.#room.wait();
+    clearInterval(timer);
+  }
+
+  #leaveSlowLanesBehind(): void {
+    const deadline = performance.now() - PATIENCE_MS;
+    for (const lane of this.lanes.values()) {
+      if (lane.pin === undefined || lane.pin.openedAt > deadline || !lane.consumer.slow) continue;
+      // Keys are unbounded, so past this many laggards the whole implicit subscription waits instead.
+      if (lane.subscriber.kind === 'implicit' && this.#catchUp.size >= this.partition.bufferSize / 4) return;
+      lane.lagFrom = lane.events.splice(lane.taken + 1)[0]?.resumeAt ?? this.position;
+      this.#unpin(lane);
+      this.#catchUp.add(lane);
+    }
+  }
+
+  #unpin(lane: Lane): void {
+    if (lane.pin !== undefined) this.#window.unpin(lane.pin);
+    lane.pin = undefined;
+    if (!this.#window.full) this.#room.ring();
+  }
+}

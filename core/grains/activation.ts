@@ -1,0 +1,150 @@
+import { MillraceError, quote } from '../errors.ts';
+import { shape } from '../options.ts';
+import { type Definition, definitionOf, type StreamDefinition } from '../streams/definition.ts';
+import { type GrainStream, GrainStreamHandle } from '../streams/grain-stream.ts';
+import { Observation, type Observer } from '../streams/observer.ts';
+import { Sequencer } from '../streams/sequencer.ts';
+import { subscriptionName } from '../subscriptions/subscription.ts';
+import type { DeactivationReason, Grain, GrainClass, GrainContext } from './grain.ts';
+import type { GrainHost } from './host.ts';
+import { type Key, keyText } from './keys.ts';
+import type { Ledger } from './ledger.ts';
+import type { GrainRef } from './reference.ts';
+import { ActivationRuntime, type GrainRuntime } from './runtime.ts';
+import { type State, StateCell, type StateOptions } from './state.ts';
+import { outsideTurn, type Work } from './work.ts';
+
+const observeOptions = shape({ name: subscriptionName });
+const NONE: readonly never[] = [];
+
+/** One life of a grain in memory: the user's instance, its states and its observers. */
+export class Activation implements GrainContext {
+  readonly host: GrainHost;
+  readonly ledger: Ledger;
+  instance!: Grain;
+  /** What it holds in memory can no longer be trusted. It is dropped as soon as no turn is running. */
+  discarded = false;
+  #ended = false;
+  // Replaced and never pushed to, since an array that has grown reserves room for sixteen more.
+  #stateNames: readonly string[] = NONE;
+  #observations: readonly Observation[] = NONE;
+  #runtime: ActivationRuntime | undefined;
+  #sequencer: Sequencer | undefined;
+
+  constructor(host: GrainHost, ledger: Ledger) {
+    this.host = host;
+    this.ledger = ledger;
+  }
+
+  get key(): string {
+    return this.host.key;
+  }
+
+  get runtime(): GrainRuntime {
+    this.#runtime ??= new ActivationRuntime(this);
+    return this.#runtime;
+  }
+
+  /** Keeps this grain's publishes in order while a schema takes its time. */
+  get sequencer(): Sequencer {
+    this.#sequencer ??= new Sequencer();
+    return this.#sequencer;
+  }
+
+  get live(): boolean {
+    return !this.#ended && !this.discarded;
+  }
+
+  construct(): void {
+    this.instance = this.host.type.instantiate(this);
+  }
+
+  /** The activation's last turn. */
+  async deactivate(reason: DeactivationReason): Promise<void> {
+    if (this.#runtime !== undefined) await this.#runtime.flush();
+    await this.instance.onDeactivate(reason);
+  }
+
+  discard(): void {
+    this.discarded = true;
+  }
+
+  end(): void {
+    this.#ended = true;
+    this.#runtime?.end();
+  }
+
+  /** The running turn, for code that is about to change something. */
+  turn(): Work {
+    const { running } = this.host;
+    if (running === undefined || !this.live) throw this.ledger.failure ?? outsideTurn();
+    return running;
+  }
+
+  state<T>(name: string, initial: () => T, options?: StateOptions<T>): State<T> {
+    const cell = new StateCell(this, name, initial, options);
+    if (this.#stateNames.includes(name)) {
+      throw new MillraceError(
+        'INVALID_STATE',
+        `${this.host.label} declares the state ${quote(name)} twice. Keep it in a field.`,
+      );
+    }
+    this.#stateNames = this.#stateNames.concat(name);
+    return cell;
+  }
+
+  observe<T>(stream: StreamDefinition<T>, observer: Observer<T>, options?: { readonly name?: string }): void {
+    if (options !== undefined) observeOptions(options, 'observe options');
+    const definition = definitionOf(stream);
+    const name = options?.name;
+    const others = this.#observations.filter(
+      (other) => other.name !== name || !sameStreams(other.definition, definition),
+    );
+    this.#observations = others.concat(new Observation(definition, observer, name));
+  }
+
+  /** A named observer comes before an unnamed one, and an exact namespace before a pattern. */
+  observationFor(provider: string, namespace: string, subscription: string): Observation {
+    let best: Observation | undefined;
+    let bestRank = 0;
+    for (const observation of this.#observations) {
+      const { definition, name } = observation;
+      if (definition.provider !== provider || !definition.covers(namespace) || (name ?? subscription) !== subscription)
+        continue;
+      const rank = (name === undefined ? 1 : 3) + (definition.isPattern ? 0 : 1);
+      if (rank > bestRank) {
+        best = observation;
+        bestRank = rank;
+      }
+    }
+    if (best !== undefined) return best;
+    const message = `${this.host.label} subscribes to ${quote(namespace)} but has no observer for it. Call this.observe in onActivate.`;
+    throw new MillraceError('NO_OBSERVER', message);
+  }
+
+  stream<T>(stream: StreamDefinition<T>, key: Key): GrainStream<T> {
+    return new GrainStreamHandle(this, this.host.services.channels.locate(stream, keyText(key)));
+  }
+
+  grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>> {
+    return this.host.services.catalog.grain(type, key, this.host) as GrainRef<InstanceType<C>>;
+  }
+
+  commit(): Promise<void> {
+    return new Promise((committed, lost) => {
+      const turn = this.turn();
+      if (!turn.mayCommit) {
+        throw new MillraceError(
+          'NOT_SUPPORTED',
+          'commit() is for calls. An event and its changes commit together when its handler returns.',
+        );
+      }
+      turn.keepChanges();
+      this.ledger.whenDurable({ committed, lost });
+    });
+  }
+}
+
+function sameStreams(left: Definition, right: Definition): boolean {
+  return left.namespace === right.namespace && left.provider === right.provider;
+}

@@ -1,0 +1,42 @@
+import type { ValueContext } from '../values/context.ts';
+import { copyValue } from '../values/copy.ts';
+import type { Method } from './grain-type.ts';
+import type { GrainHost } from './host.ts';
+import { Turn } from './turn.ts';
+
+/** One call of a grain's method. */
+export class CallTurn extends Turn {
+  readonly #method: Method;
+  readonly #args: unknown[];
+  readonly #caller: ValueContext;
+  protected override readonly resolve: (result: unknown) => void;
+  protected override readonly reject: (error: unknown) => void;
+
+  constructor(
+    method: Method,
+    args: unknown[],
+    caller: ValueContext,
+    resolve: (result: unknown) => void,
+    reject: (error: unknown) => void,
+  ) {
+    super();
+    this.#method = method;
+    this.#args = args;
+    this.#caller = caller;
+    this.resolve = resolve;
+    this.reject = reject;
+  }
+
+  override get title(): string {
+    return `The call of ${this.#method.name}`;
+  }
+
+  protected override run(host: GrainHost): unknown {
+    return this.#method.apply(host.activation.instance, this.#args);
+  }
+
+  /** The result is copied before the next turn can change it. */
+  protected override conclude(result: unknown): unknown {
+    return copyValue(result, this.#caller, 'result');
+  }
+}

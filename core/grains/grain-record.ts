@@ -1,0 +1,96 @@
+import type { Letter } from '../delivery/letter.ts';
+import type { NewEntry } from '../ports/log.ts';
+import type { StoredRecord } from '../ports/store.ts';
+import { decodeRecord, encodeRecord } from '../storage/layout.ts';
+import type { StoredSubscription } from '../subscriptions/subscription.ts';
+import type { GrainAddress } from '../values/context.ts';
+
+export type StoredState = readonly [name: string, version: number, value: Uint8Array];
+
+/** Something that a turn does outside its grain's record. It commits with the turn, and is carried out afterwards. */
+export type Effect =
+  | { readonly kind: 'publish'; readonly provider: string; readonly entry: NewEntry }
+  | { readonly kind: 'subscribe'; readonly subscription: StoredSubscription }
+  | { readonly kind: 'unsubscribe'; readonly provider: string; readonly id: string }
+  | { readonly kind: 'file-letter'; readonly letter: Letter }
+  | { readonly kind: 'remove-letter'; readonly id: string };
+
+type Fields = [
+  type: string,
+  key: string,
+  states: readonly StoredState[],
+  cursors: (string | number)[],
+  subscriptions: readonly StoredSubscription[],
+  outbox: readonly Effect[],
+];
+
+const NONE: readonly never[] = [];
+
+/** All that is stored for one grain, so that one compare-and-swap commits a turn. It holds finished turns only. */
+export class GrainRecord {
+  states: readonly StoredState[] = NONE;
+  subscriptions: readonly StoredSubscription[] = NONE;
+  /** Oldest first. */
+  outbox: Effect[] | undefined;
+  /** Subscription id, partition and next offset, three at a time: most grains have one, and a Map is large. */
+  #cursors: (string | number)[] | undefined;
+
+  static decode(stored: StoredRecord): GrainRecord {
+    const [, , states, cursors, subscriptions, outbox] = decodeRecord<Fields>(stored);
+    const record = new GrainRecord();
+    record.states = states;
+    record.#cursors = cursors;
+    if (subscriptions.length > 0) record.subscriptions = subscriptions;
+    if (outbox.length > 0) record.outbox = [...outbox];
+    return record;
+  }
+
+  /** A long key is shortened in the store's key, so the record names its grain in full. */
+  static addressIn(stored: StoredRecord): GrainAddress {
+    const [type, key] = decodeRecord<Fields>(stored);
+    return { type, key };
+  }
+
+  encode(type: string, key: string): Uint8Array {
+    return encodeRecord([type, key, this.states, this.#cursors ?? NONE, this.subscriptions, this.outbox ?? NONE]);
+  }
+
+  /** The grain has counted every event of the subscription that lies before this offset. */
+  cursor(subscription: string, partition: number): number {
+    const index = this.#find(subscription, partition);
+    return index < 0 ? 0 : (this.#cursors?.[index + 2] as number);
+  }
+
+  moveCursor(subscription: string, partition: number, next: number): void {
+    const index = this.#find(subscription, partition);
+    if (this.#cursors === undefined) this.#cursors = [subscription, partition, next];
+    else if (index < 0) this.#cursors.push(subscription, partition, next);
+    else this.#cursors[index + 2] = next;
+  }
+
+  dropCursors(subscription: string): void {
+    this.#cursors = this.#cursors?.filter((_, index, all) => all[index - (index % 3)] !== subscription);
+  }
+
+  #find(subscription: string, partition: number): number {
+    const cursors = this.#cursors ?? NONE;
+    for (let index = 0; index < cursors.length; index += 3) {
+      if (cursors[index] === subscription && cursors[index + 1] === partition) return index;
+    }
+    return -1;
+  }
+}
+
+/** About how many bytes an effect adds to the record. */
+export function effectWeight(effect: Effect): number {
+  const OVERHEAD = 160;
+  if (effect.kind === 'subscribe') return subscriptionWeight(effect.subscription);
+  if (effect.kind !== 'publish' && effect.kind !== 'file-letter') return OVERHEAD;
+  const { entry } = effect.kind === 'publish' ? effect : effect.letter;
+  const text = entry.namespace.length + 3 * entry.key.length + (entry.types?.length ?? 0);
+  return OVERHEAD + text + entry.payload.length + (effect.kind === 'publish' ? 0 : 3 * effect.letter.error.length);
+}
+
+export function subscriptionWeight({ namespace, key, name, filter, starts }: StoredSubscription): number {
+  return 160 + 3 * (namespace.length + key.length + name.length) + (filter?.data.length ?? 0) + 40 * starts.length;
+}

@@ -1,0 +1,111 @@
+import { MillraceError } from '../errors.ts';
+import type { StreamDefinition } from '../streams/definition.ts';
+import type { GrainStream } from '../streams/grain-stream.ts';
+import type { Observer } from '../streams/observer.ts';
+import type { ImplicitSubscription } from '../subscriptions/implicit.ts';
+import type { Key } from './keys.ts';
+import type { GrainRef } from './reference.ts';
+import type { GrainRuntime } from './runtime.ts';
+import type { State, StateOptions } from './state.ts';
+
+/**
+ * Why an activation ends: it was unused for `idleMs`, another needs its place under `maxActivations`, the silo is
+ * stopping, or a turn timed out or failed to commit. When it is `'discarded'`, nothing more can be stored.
+ */
+export type DeactivationReason = 'idle' | 'capacity' | 'shutdown' | 'discarded';
+
+/** A grain type's `static options`, which override the silo's. */
+export interface GrainOptions {
+  readonly idleMs?: number | undefined;
+  readonly callTimeoutMs?: number | undefined;
+  readonly maxMailbox?: number | undefined;
+}
+
+/** A class that extends `Grain`. */
+export interface GrainClass<G extends Grain = Grain> {
+  new (): G;
+  /** The stored identity, so the class may be renamed or minified. */
+  readonly type: string;
+  /** The streams whose events wake grains of this type. */
+  readonly implicit?: readonly (StreamDefinition | ImplicitSubscription)[];
+  readonly options?: GrainOptions;
+}
+
+/** What an activation does for its grain. */
+export interface GrainContext
+  extends Pick<Grain, 'key' | 'state' | 'observe' | 'stream' | 'grain' | 'commit' | 'runtime'> {}
+
+/** The members that a grain class may not redefine. */
+export const RESERVED_MEMBERS = ['key', 'state', 'observe', 'stream', 'grain', 'commit', 'runtime'] as const;
+
+// Field initialisers call `this.state`, so the context has to reach the base constructor without an argument.
+let constructing: GrainContext | undefined;
+
+export function construct(type: GrainClass, context: GrainContext): Grain {
+  constructing = context;
+  try {
+    return new type();
+  } finally {
+    constructing = undefined;
+  }
+}
+
+/**
+ * A virtual actor: it always exists, is activated on demand, and runs one atomic turn at a time.
+ * Every method of a subclass can be called through a reference, except the hooks and names that start with `_`.
+ */
+export abstract class Grain {
+  readonly #context: GrainContext;
+
+  constructor() {
+    if (constructing === undefined) {
+      throw new MillraceError(
+        'INVALID_GRAIN',
+        'Only a silo constructs grains. Get a reference with silo.grain(Type, key).',
+      );
+    }
+    this.#context = constructing;
+    constructing = undefined;
+  }
+
+  /** The canonical text of this grain's key. */
+  get key(): string {
+    return this.#context.key;
+  }
+
+  /** Everything else that the silo offers a grain. */
+  get runtime(): GrainRuntime {
+    return this.#context.runtime;
+  }
+
+  /** Declares a named, durable state. `initial` gives its value until it is first changed. */
+  state<T>(name: string, initial: () => T, options?: StateOptions<T>): State<T> {
+    return this.#context.state(name, initial, options);
+  }
+
+  /** Sets the handler of this grain's subscriptions to a stream, or with `name` of just that one. */
+  observe<T>(stream: StreamDefinition<T>, observer: Observer<T>, options?: { readonly name?: string }): void {
+    this.#context.observe(stream, observer, options);
+  }
+
+  /** A stream to publish or subscribe to, as part of this grain's turns. */
+  stream<T>(stream: StreamDefinition<T>, key: Key): GrainStream<T> {
+    return this.#context.stream(stream, key);
+  }
+
+  /** A reference to a grain, by its class or its type name. */
+  grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>> {
+    return this.#context.grain(type, key);
+  }
+
+  /** Commits what this call has changed so far, which a later throw will not undo. A delivery may not use it. */
+  commit(): Promise<void> {
+    return this.#context.commit();
+  }
+
+  /** Runs as a turn of its own before the first call or event of an activation. */
+  onActivate(): void | Promise<void> {}
+
+  /** Runs as an activation's last turn. It does not run if the process dies. */
+  onDeactivate(_reason: DeactivationReason): void | Promise<void> {}
+}

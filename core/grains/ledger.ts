@@ -1,0 +1,145 @@
+import { MillraceError } from '../errors.ts';
+import type { RecordWrite, StoredRecord } from '../ports/store.ts';
+import { recordKeys } from '../storage/layout.ts';
+import type { PendingWrite } from '../storage/records.ts';
+import type { Draft } from './draft.ts';
+import { GrainRecord } from './grain-record.ts';
+import type { GrainHost } from './host.ts';
+import { Outbox } from './outbox.ts';
+
+/** How many finished turns may wait for the store before the grain pauses. */
+const MAX_WAITING_TURNS = 10_000;
+
+/** A reply or an acknowledgement that is held back until the grain's earlier turns are durable. */
+export interface CommitWaiter {
+  committed(): void;
+  /** The write failed. It may have landed or not, and the turns after it are gone. */
+  lost(error: MillraceError): void;
+  /** Lets a waiter give up on a store that does not answer. */
+  checkDeadline?(now: number, host: GrainHost): void;
+}
+
+/**
+ * Commits a grain's turns. One write is in flight at a time while the grain goes on, and the next write carries all
+ * that has piled up, so a busy grain is not held to one turn a flush.
+ */
+export class Ledger implements PendingWrite {
+  readonly record: GrainRecord;
+  /** Once set, this ledger is finished, and the grain is read from the store afresh. */
+  failure: MillraceError | undefined;
+  readonly #host: GrainHost;
+  readonly #fence: number;
+  #version: number;
+  #storeKey: string | undefined;
+  #outbox: Outbox | undefined;
+  /** The record has changes that no write has taken yet. */
+  #dirty = false;
+  #writing = false;
+  #waitingForThisWrite: CommitWaiter[] | undefined;
+  #waitingForNextWrite: CommitWaiter[] | undefined;
+
+  constructor(host: GrainHost, stored: StoredRecord | undefined, fence: number) {
+    this.#host = host;
+    this.#fence = fence;
+    this.#version = stored?.version ?? 0;
+    this.record = stored === undefined ? new GrainRecord() : GrainRecord.decode(stored);
+    if (this.record.outbox !== undefined) this.#outbox = new Outbox(host, this);
+  }
+
+  /** Nothing is left to write or send. */
+  get settled(): boolean {
+    return !this.#dirty && !this.#writing && this.record.outbox === undefined;
+  }
+
+  /** The grain is too far ahead of its store or its outbox to take another turn. */
+  get congested(): boolean {
+    return (this.#waitingForNextWrite?.length ?? 0) >= MAX_WAITING_TURNS || this.#outbox?.full === true;
+  }
+
+  /** Takes a finished turn into the record, or throws and takes none of it. */
+  accept(draft: Draft): void {
+    if (this.failure !== undefined) throw this.failure;
+    draft.apply();
+    if (draft.effects !== undefined) {
+      this.#outbox ??= new Outbox(this.#host, this);
+      this.#outbox.add(draft.effects, draft.effectBytes);
+    }
+    this.changed();
+  }
+
+  changed(): void {
+    if (this.#dirty || this.failure !== undefined) return;
+    this.#dirty = true;
+    if (!this.#writing) this.#host.services.records.submit(this);
+  }
+
+  whenDurable(waiter: CommitWaiter): void {
+    if (this.failure !== undefined) {
+      waiter.lost(this.failure);
+    } else if (this.#dirty) {
+      this.#waitingForNextWrite ??= [];
+      this.#waitingForNextWrite.push(waiter);
+    } else if (this.#writing) {
+      this.#waitingForThisWrite ??= [];
+      this.#waitingForThisWrite.push(waiter);
+    } else {
+      waiter.committed();
+    }
+  }
+
+  checkDeadlines(now: number): void {
+    for (const waiter of this.#waiters()) waiter.checkDeadline?.(now, this.#host);
+  }
+
+  prepare(): RecordWrite {
+    const { type, key, services } = this.#host;
+    this.#dirty = false;
+    this.#writing = true;
+    this.#waitingForThisWrite = this.#waitingForNextWrite;
+    this.#waitingForNextWrite = undefined;
+    this.#outbox?.writing();
+    this.#storeKey ??= recordKeys.grain(type.name, key);
+    return {
+      key: this.#storeKey,
+      version: this.#version,
+      fence: this.#fence,
+      value: this.record.encode(type.name, key),
+      // Unsent effects make the record due, so that they are found after a crash even if nothing wakes the grain.
+      due: this.record.outbox === undefined ? undefined : { shard: services.ownership.shardOf(key), at: 0 },
+    };
+  }
+
+  written(applied: boolean): void {
+    if (!applied) {
+      this.failed(
+        new MillraceError(
+          'STORE_CONFLICT',
+          `${this.#host.label} was changed by another writer, so its latest turns are undone.`,
+        ),
+      );
+      return;
+    }
+    const waiters = this.#waitingForThisWrite;
+    this.#version++;
+    this.#writing = false;
+    this.#waitingForThisWrite = undefined;
+    if (this.#dirty) this.#host.services.records.submit(this);
+    this.#outbox?.written();
+    if (waiters !== undefined) for (const waiter of waiters) waiter.committed();
+    this.#host.resume();
+  }
+
+  failed(error: MillraceError): void {
+    if (this.failure !== undefined) return;
+    const waiters = this.#waiters();
+    this.failure = error;
+    this.#waitingForThisWrite = this.#waitingForNextWrite = undefined;
+    this.#host.ledgerFailed();
+    if (this.#outbox !== undefined) this.#host.services.recovery.request();
+    for (const waiter of waiters) waiter.lost(error);
+  }
+
+  #waiters(): CommitWaiter[] {
+    return [...(this.#waitingForThisWrite ?? []), ...(this.#waitingForNextWrite ?? [])];
+  }
+}

@@ -1,0 +1,44 @@
+import type { Work } from './work.ts';
+
+/** A queue that is threaded through its work, so that an empty one costs three fields. */
+export class Mailbox {
+  protected first: Work | undefined;
+  #last: Work | undefined;
+  protected length = 0;
+
+  protected push(work: Work): void {
+    if (this.#last === undefined) this.first = work;
+    else this.#last.next = work;
+    this.#last = work;
+    this.length++;
+  }
+
+  protected unshift(work: Work): void {
+    work.next = this.first;
+    this.first = work;
+    this.#last ??= work;
+    this.length++;
+  }
+
+  protected shift(): Work | undefined {
+    const work = this.first;
+    if (work === undefined) return undefined;
+    this.first = work.next;
+    if (this.first === undefined) this.#last = undefined;
+    work.next = undefined;
+    this.length--;
+    return work;
+  }
+
+  /** Takes out, and fails, each work for which `errorFor` gives an error. */
+  protected failWhere(errorFor: (work: Work) => unknown): void {
+    const failed: [Work, unknown][] = [];
+    for (let left = this.length; left > 0; left--) {
+      const work = this.shift() as Work;
+      const error = errorFor(work);
+      if (error === undefined) this.push(work);
+      else failed.push([work, error]);
+    }
+    for (const [work, error] of failed) work.fail(error);
+  }
+}

@@ -1,0 +1,110 @@
+import { messageOf } from '../errors.ts';
+import type { NewEntry } from '../ports/log.ts';
+import { allFinished, recoveryDelayMs, sleep } from '../waiting.ts';
+import { type Effect, effectWeight } from './grain-record.ts';
+import type { GrainHost } from './host.ts';
+import type { Ledger } from './ledger.ts';
+
+/** A grain pauses while this much is unsent, so a log that is down causes back-pressure and not a huge record. */
+export const MAX_UNSENT_BYTES = 2 ** 20;
+
+/**
+ * Carries out a grain's effects once they are durable, oldest first, and then takes them out of its record.
+ * A crash in between repeats them, so each is safe to repeat: a publish keeps its id, and the rest are idempotent.
+ */
+export class Outbox {
+  readonly #host: GrainHost;
+  readonly #ledger: Ledger;
+  #bytes = 0;
+  /** How many of the record's effects are durable, and how many will be once the write in flight is. */
+  #durable: number;
+  #beingWritten = 0;
+  #sending = false;
+
+  constructor(host: GrainHost, ledger: Ledger) {
+    this.#host = host;
+    this.#ledger = ledger;
+    const stored = ledger.record.outbox ?? [];
+    this.#durable = stored.length;
+    for (const effect of stored) this.#bytes += effectWeight(effect);
+    void this.#send();
+  }
+
+  get full(): boolean {
+    return this.#bytes >= MAX_UNSENT_BYTES;
+  }
+
+  add(effects: readonly Effect[], bytes: number): void {
+    const { record } = this.#ledger;
+    record.outbox ??= [];
+    for (const effect of effects) record.outbox.push(effect);
+    this.#bytes += bytes;
+  }
+
+  writing(): void {
+    this.#beingWritten = this.#ledger.record.outbox?.length ?? 0;
+  }
+
+  written(): void {
+    this.#durable = this.#beingWritten;
+    void this.#send();
+  }
+
+  async #send(): Promise<void> {
+    if (this.#sending) return;
+    this.#sending = true;
+    const { record } = this.#ledger;
+    const { logger, closed } = this.#host.services;
+    for (let failures = 0; this.#durable > 0 && this.#ledger.failure === undefined && !closed.aborted; ) {
+      const effects = record.outbox?.slice(0, this.#durable) ?? [];
+      try {
+        await this.#carryOut(effects);
+        failures = 0;
+        this.#forget(effects);
+      } catch (error) {
+        // A store or log that is down reports itself. This names the grain when the trouble lasts.
+        if (++failures % 30 === 0)
+          logger.warn({ grain: this.#host.label, error: messageOf(error) }, 'An outbox cannot be sent.');
+        await sleep(recoveryDelayMs(failures), closed);
+      }
+    }
+    this.#sending = false;
+  }
+
+  async #carryOut(effects: readonly Effect[]): Promise<void> {
+    const { channels, letters } = this.#host.services;
+    const publishes = new Map<string, NewEntry[]>();
+    const tasks: (() => Promise<void>)[] = [];
+    for (const effect of effects) {
+      if (effect.kind === 'publish') {
+        const entries = publishes.get(effect.provider);
+        if (entries === undefined) publishes.set(effect.provider, [effect.entry]);
+        else entries.push(effect.entry);
+      } else if (effect.kind === 'subscribe') {
+        tasks.push(async () =>
+          channels.get(effect.subscription.provider).explicit.add(effect.subscription, this.#host.address),
+        );
+      } else if (effect.kind === 'unsubscribe') {
+        tasks.push(async () => channels.get(effect.provider).explicit.remove(effect.id));
+      } else if (effect.kind === 'file-letter') {
+        tasks.push(() => letters.file(effect.letter));
+      } else {
+        tasks.push(() => letters.remove(effect.id));
+      }
+    }
+    for (const [provider, entries] of publishes) tasks.push(async () => channels.durable(provider).append(entries));
+    // They start in order, and both the appender and the store's updates keep the order within one stream or key.
+    await allFinished(tasks.map((task) => task()));
+  }
+
+  #forget(sent: readonly Effect[]): void {
+    const { record } = this.#ledger;
+    record.outbox?.splice(0, sent.length);
+    if (record.outbox?.length === 0) record.outbox = undefined;
+    for (const effect of sent) this.#bytes -= effectWeight(effect);
+    this.#durable -= sent.length;
+    this.#beingWritten -= sent.length;
+    this.#ledger.changed();
+    this.#host.resume();
+  }
+}

@@ -1,0 +1,134 @@
+import type { DeactivationReason } from './grain.ts';
+import type { GrainType } from './grain-type.ts';
+import type { GrainHost } from './host.ts';
+
+const MAX_SWEEP_INTERVAL_MS = 30_000;
+
+/** Decides which grains stay in memory: it collects the idle ones, and keeps their number under the cap. */
+export class Residency {
+  readonly #types: ReadonlyMap<string, GrainType>;
+  readonly #cap: number;
+  /** Those that wait for a place, oldest first, from `#nextWaiting` on. Some may have been let in out of turn. */
+  #waiting: GrainHost[] = [];
+  #nextWaiting = 0;
+  #waitingCount = 0;
+  #held = 0;
+  #leaving = 0;
+  /** The last search found every grain busy, so the next one to rest is the one to go. */
+  #allBusy = false;
+  #hand: Iterator<GrainHost> | undefined;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(types: ReadonlyMap<string, GrainType>, cap: number) {
+    this.#types = types;
+    this.#cap = cap;
+  }
+
+  get count(): number {
+    return this.#held;
+  }
+
+  /** The timer also keeps the process alive until the silo stops, as a listening server would. */
+  start(): void {
+    const shortest = Math.min(...[...this.#types.values()].map((type) => type.idleMs / 4), MAX_SWEEP_INTERVAL_MS);
+    this.#timer = setInterval(() => this.#collectIdle(), shortest);
+  }
+
+  stop(): void {
+    clearInterval(this.#timer);
+  }
+
+  *hosts(): Generator<GrainHost> {
+    for (const type of this.#types.values()) yield* type.hosts.values();
+  }
+
+  /** Whether the grain may load now. If not, it is resumed when it may. `urgent` lets it in over the cap. */
+  admit(host: GrainHost, urgent: boolean): boolean {
+    if (host.place === 'held' || host.place === 'leaving') return true;
+    const room = urgent || (this.#held < this.#cap && this.#waitingCount === 0);
+    if (room) {
+      this.#move(host, 'held');
+    } else if (host.place === 'none') {
+      this.#move(host, 'waiting');
+      this.#waiting.push(host);
+    }
+    this.#makeRoom();
+    return room;
+  }
+
+  retire(host: GrainHost, reason: DeactivationReason): void {
+    if (host.place !== 'held') return;
+    this.#move(host, 'leaving');
+    host.deactivate(reason);
+  }
+
+  /** A grain is being activated, perhaps by work that came while it was on its way out. */
+  stay(host: GrainHost): void {
+    if (host.place !== 'leaving') return;
+    this.#move(host, 'held');
+    this.#makeRoom();
+  }
+
+  /** An active grain has nothing to do. */
+  rested(host: GrainHost): void {
+    if (!this.#allBusy) return;
+    if (this.#shortfall() > 0) this.retire(host, 'capacity');
+    else this.#allBusy = false;
+  }
+
+  /** A grain has neither an activation nor anything to do. */
+  release(host: GrainHost): void {
+    if (host.type.hosts.get(host.key) === host) host.type.hosts.delete(host.key);
+    this.#move(host, 'none');
+    while (this.#held < this.#cap && this.#nextWaiting < this.#waiting.length) {
+      const next = this.#waiting[this.#nextWaiting++] as GrainHost;
+      if (next.place !== 'waiting') continue;
+      this.#move(next, 'held');
+      next.resume();
+    }
+    if (this.#nextWaiting * 2 > this.#waiting.length) {
+      this.#waiting = this.#waiting.slice(this.#nextWaiting);
+      this.#nextWaiting = 0;
+    }
+  }
+
+  #move(host: GrainHost, place: GrainHost['place']): void {
+    this.#tally(host.place, -1);
+    this.#tally(place, 1);
+    host.place = place;
+  }
+
+  #tally(place: GrainHost['place'], change: number): void {
+    if (place === 'waiting') this.#waitingCount += change;
+    if (place === 'held' || place === 'leaving') this.#held += change;
+    if (place === 'leaving') this.#leaving += change;
+  }
+
+  #shortfall(): number {
+    return this.#held - this.#leaving + this.#waitingCount - this.#cap;
+  }
+
+  /** A clock hand goes round the grains, and takes those that have not been used since it, or a sweep, last passed. */
+  #makeRoom(): void {
+    for (let laps = 0; !this.#allBusy && this.#shortfall() > 0; ) {
+      this.#hand ??= this.hosts();
+      const step = this.#hand.next();
+      if (step.done) {
+        this.#hand = undefined;
+        this.#allBusy = ++laps > 2;
+      } else if (!step.value.busy) {
+        if (step.value.idleSince === 0) step.value.idleSince = performance.now();
+        else this.retire(step.value, 'capacity');
+      }
+    }
+  }
+
+  #collectIdle(): void {
+    const now = performance.now();
+    for (const host of this.hosts()) {
+      if (host.busy) continue;
+      host.idleSince ||= now;
+      if (now - host.idleSince >= host.type.idleMs) this.retire(host, 'idle');
+    }
+  }
+}

@@ -1,0 +1,84 @@
+import type { GrainHost } from './host.ts';
+
+/** Turns run in microtasks, which would shut out timers and sockets for as long as there are more to run. */
+const TURNS_BETWEEN_CLOCK_CHECKS = 32;
+const MAX_UNBROKEN_MS = 20;
+const MAX_CHECK_INTERVAL_MS = 50;
+
+const resolved = Promise.resolve();
+
+/** Runs the grains that have work, and watches the busy ones for timeouts with one timer for them all. */
+export class Scheduler {
+  readonly #checkIntervalMs: number;
+  #ready: GrainHost[] = [];
+  #watched: GrainHost[] = [];
+  #timer: NodeJS.Timeout | undefined;
+  #pending = false;
+  #turns = 0;
+  /** When the event loop was last known to have had its turn, or 0 if it has had one since the last check. */
+  #unbrokenSince = 0;
+
+  constructor(shortestTimeoutMs: number) {
+    this.#checkIntervalMs = Math.max(1, Math.min(MAX_CHECK_INTERVAL_MS, shortestTimeoutMs / 4));
+  }
+
+  /** No grain has anything to run, write or send. */
+  get idle(): boolean {
+    return !this.#watched.some((host) => host.busy);
+  }
+
+  schedule(host: GrainHost): void {
+    if (host.ready) return;
+    host.ready = true;
+    this.#ready.push(host);
+    if (!host.watched) {
+      host.watched = true;
+      this.#watched.push(host);
+      this.#timer ??= setInterval(() => this.#check(), this.#checkIntervalMs);
+    }
+    if (this.#pending) return;
+    this.#pending = true;
+    void resolved.then(this.#run);
+  }
+
+  readonly #run = (): void => {
+    const ready = this.#ready;
+    for (let index = 0; index < ready.length; index++) {
+      if (this.#turns >= TURNS_BETWEEN_CLOCK_CHECKS && this.#hoggingTheLoop()) {
+        this.#ready = ready.slice(index);
+        setImmediate(this.#run);
+        return;
+      }
+      const host = ready[index] as GrainHost;
+      host.ready = false;
+      this.#turns += host.takeTurns();
+    }
+    this.#ready = [];
+    this.#pending = false;
+  };
+
+  #hoggingTheLoop(): boolean {
+    this.#turns = 0;
+    const now = performance.now();
+    if (this.#unbrokenSince === 0) {
+      this.#unbrokenSince = now;
+      setImmediate(() => {
+        this.#unbrokenSince = 0;
+      });
+    }
+    return now - this.#unbrokenSince > MAX_UNBROKEN_MS;
+  }
+
+  #check(): void {
+    const now = performance.now();
+    this.#watched = this.#watched.filter((host) => {
+      host.watched = host.busy;
+      return host.watched;
+    });
+    for (const host of this.#watched) host.checkDeadlines(now);
+    if (this.#watched.length === 0) {
+      clearInterval(this.#timer);
+      this.#timer = undefined;
+    }
+  }
+}

@@ -1,0 +1,154 @@
+import { MillraceError, quote } from '../errors.ts';
+import { callable, integer, shape, text } from '../options.ts';
+import { decodeValue, encodeValue } from '../values/codec.ts';
+import type { ADDRESS } from '../values/context.ts';
+import { copyValue } from '../values/copy.ts';
+import { ignore, isThenable } from '../waiting.ts';
+import type { Activation } from './activation.ts';
+import type { ChangedState } from './draft.ts';
+import type { StoredState } from './grain-record.ts';
+
+/** `T` with every level read-only. */
+export type DeepReadonly<T> = T extends
+  | Date
+  | ArrayBufferView
+  | { readonly [ADDRESS]: unknown }
+  | ((...args: never[]) => unknown)
+  ? T
+  : T extends ReadonlyMap<infer K, infer V>
+    ? ReadonlyMap<DeepReadonly<K>, DeepReadonly<V>>
+    : T extends ReadonlySet<infer V>
+      ? ReadonlySet<DeepReadonly<V>>
+      : T extends object
+        ? { readonly [K in keyof T]: DeepReadonly<T[K]> }
+        : T;
+
+/** One named, durable state of a grain. Its changes commit with the turn. */
+export interface State<T> {
+  readonly value: DeepReadonly<T>;
+  /** Changes the value in place. `change` must be synchronous, and must not return a replacement. */
+  update(change: (value: T) => void): void;
+  /** Replaces the value with a copy of `value`. */
+  set(value: T | DeepReadonly<T>): void;
+}
+
+/** How a state's shape changes between releases of a program. */
+export interface StateOptions<T> {
+  /** 1 by default. */
+  readonly version?: number | undefined;
+  /** Turns a value that was stored under an older version into the current one. */
+  readonly upgrade?: ((stored: unknown, version: number) => T) | undefined;
+}
+
+const stateOptions = shape({ version: integer(1), upgrade: callable });
+const UNREAD = Symbol('unread');
+
+export class StateCell<T> implements State<T>, ChangedState {
+  readonly name: string;
+  readonly #activation: Activation;
+  readonly #initial: () => T;
+  readonly #options: StateOptions<T> | undefined;
+  #value: T | typeof UNREAD = UNREAD;
+
+  constructor(activation: Activation, name: string, initial: () => T, options: StateOptions<T> | undefined) {
+    text(name, "A state's name");
+    callable(initial, "A state's initial value");
+    if (options !== undefined) stateOptions(options, 'state options');
+    this.name = name;
+    this.#activation = activation;
+    this.#initial = initial;
+    this.#options = options;
+  }
+
+  get value(): DeepReadonly<T> {
+    return this.#current() as DeepReadonly<T>;
+  }
+
+  update(change: (value: T) => void): void {
+    const value = this.#current();
+    if (typeof value !== 'object' || value === null) throw this.#misuse('holds no object to change in place. Use set');
+    this.#activation.turn().draft().touch(this);
+    const returned: unknown = change(value);
+    if (typeof returned !== 'object' || returned === null || returned === value) return;
+    if (isThenable(returned)) {
+      returned.then(undefined, ignore);
+      throw this.#misuse(
+        'was updated by an async function, whose later changes would be lost. Await first, then update',
+      );
+    }
+    if (!contains(value, returned)) {
+      throw this.#misuse(
+        'was updated by a function that returned a new object, which would be lost. Use set, or return nothing',
+      );
+    }
+  }
+
+  set(value: T | DeepReadonly<T>): void {
+    const draft = this.#activation.turn().draft();
+    if (this.#value === UNREAD) this.#stored();
+    this.#value = copyValue(value as T, this.#activation.host, this.name);
+    draft.touch(this);
+  }
+
+  encode(): StoredState {
+    return [this.name, this.#version, encodeValue(this.#current(), this.#activation.host.classes, this.name)];
+  }
+
+  revert(): void {
+    this.#value = UNREAD;
+  }
+
+  get #version(): number {
+    return this.#options?.version ?? 1;
+  }
+
+  #current(): T {
+    if (this.#value === UNREAD) this.#value = this.#read();
+    return this.#value;
+  }
+
+  /** Refuses a newer version, which this code could only misread or overwrite. */
+  #stored(): StoredState | undefined {
+    const stored = this.#activation.ledger.record.states.find(([name]) => name === this.name);
+    if (stored !== undefined && stored[1] > this.#version) {
+      throw this.#misuse(`is stored at version ${stored[1]}, and this code knows only version ${this.#version}`);
+    }
+    return stored;
+  }
+
+  #read(): T {
+    const { host } = this.#activation;
+    const stored = this.#stored();
+    if (stored === undefined) return copyValue(this.#initial(), host, this.name);
+    const [, version, bytes] = stored;
+    if (version === this.#version) return decodeValue(bytes, host) as T;
+    const upgrade = this.#options?.upgrade;
+    if (upgrade === undefined)
+      throw this.#misuse(`is stored at version ${version}, and has no upgrade to version ${this.#version}`);
+    const upgraded = upgrade(decodeValue(bytes, host), version);
+    if (upgraded === undefined) throw this.#misuse('has an upgrade function that returned nothing');
+    return copyValue(upgraded, host, this.name);
+  }
+
+  #misuse(problem: string): MillraceError {
+    return new MillraceError(
+      'INVALID_STATE',
+      `The state ${quote(this.name)} of ${this.#activation.host.label} ${problem}.`,
+    );
+  }
+}
+
+/** An arrow such as `(s) => s.names.add(name)` returns a part of the state, and loses nothing. */
+function contains(root: object, wanted: object): boolean {
+  const seen = new Set<object>([root]);
+  for (const container of seen) {
+    if (ArrayBuffer.isView(container)) continue;
+    for (const member of container instanceof Map || container instanceof Set
+      ? container.values()
+      : Object.values(container)) {
+      if (member === wanted) return true;
+      if (typeof member === 'object' && member !== null) seen.add(member);
+    }
+  }
+  return false;
+}

@@ -1,0 +1,119 @@
+import { hasCode, type MillraceError, messageOf, wrapError } from '../errors.ts';
+import { abortable, aborted, allFinished, ignore, recoveryDelayMs, sleep, until } from '../waiting.ts';
+import type { Services } from './services.ts';
+
+const MAX_DEACTIVATION_ROUNDS = 10;
+const LAST_WORDS_MS = 5000;
+
+/** Opens the store and the providers, and starts delivering. If it fails, it leaves nothing open. */
+export async function start(
+  services: Services,
+  signal: AbortSignal | undefined,
+  onLost: (error: MillraceError) => void,
+): Promise<void> {
+  const { store, settings, logger, ownership, channels } = services;
+  const checkSignal = (): void => {
+    if (signal?.aborted) throw aborted(signal);
+  };
+  checkSignal();
+  await store.open({ serviceId: settings.serviceId, logger }).catch((cause: unknown) => {
+    throw wrapError('STORE_UNAVAILABLE', 'The store cannot be opened', cause);
+  });
+  try {
+    checkSignal();
+    await ownership.take(store.exclusive === true, onLost);
+    await allFinished(channels.all.map((channel) => channel.open()));
+    checkSignal();
+    services.residency.start();
+    services.recovery.start();
+    await allFinished(channels.all.map((channel) => channel.start()));
+    checkSignal();
+  } catch (error) {
+    services.beginStopping(error);
+    await Promise.allSettled([...channels.all.map((channel) => channel.halt()), ownership.release()]);
+    await close(services);
+    throw error;
+  }
+}
+
+/** Resolves once two passes in a row find the logs' ends unchanged, and all before them handled and checkpointed. */
+export async function drain(services: Services, signal: AbortSignal): Promise<void> {
+  const { channels, scheduler, recovery } = services;
+  const durable = channels.allDurable;
+  const settled = (): boolean => !recovery.busy && channels.all.every((channel) => channel.settled) && scheduler.idle;
+  const failure = (): MillraceError | undefined => durable.find((channel) => channel.failure)?.failure;
+
+  for (let before: string | undefined, failures = 0; ; ) {
+    try {
+      const wasSettled = settled();
+      const ends = await abortable(signal, () => Promise.all(durable.map((channel) => channel.gather(signal))));
+      if (wasSettled && settled() && JSON.stringify(ends) === before) return;
+      await until(
+        () =>
+          failure() !== undefined ||
+          (durable.every((channel, index) => channel.hasHandled(ends[index] ?? [])) && settled()),
+        signal,
+      );
+      if (failure() !== undefined) throw failure();
+      await abortable(signal, () => allFinished(durable.map((channel) => channel.checkpoint())));
+      before = JSON.stringify(ends);
+    } catch (error) {
+      if (signal.aborted) throw aborted(signal);
+      if (!hasCode(error, 'STORE_UNAVAILABLE') && !hasCode(error, 'LOG_UNAVAILABLE')) throw error;
+      before = undefined;
+      await sleep(recoveryDelayMs(++failures), signal);
+    }
+  }
+}
+
+/** Lets running turns finish, deactivates the grains, sends their outboxes and checkpoints, until `deadline` aborts. */
+export async function stop(services: Services, deadline: AbortSignal): Promise<void> {
+  const { channels, residency, scheduler, ownership, logger } = services;
+  const attempt = (step: () => Promise<unknown>, signal: AbortSignal): Promise<unknown> =>
+    abortable(signal, step).catch((error: unknown) =>
+      logger.warn(
+        { error: messageOf(error) },
+        'The silo could not stop cleanly. What is unfinished resumes at the next start.',
+      ),
+    );
+  const halted = Promise.allSettled(channels.all.map((channel) => channel.halt()));
+  const quiet = (): boolean => scheduler.idle && channels.all.every((channel) => channel.quiet);
+
+  await attempt(async () => {
+    await halted;
+    await endHandles(services, (handle) => handle.pulled);
+    await until(quiet, deadline);
+    // A grain's onDeactivate may wake another, which then needs deactivating too.
+    for (let round = 0; residency.count > 0 && round < MAX_DEACTIVATION_ROUNDS; round++) {
+      for (const host of residency.hosts()) residency.retire(host, 'shutdown');
+      await until(quiet, deadline);
+    }
+  }, deadline);
+
+  // Even after a timeout, what has finished is worth a checkpoint, but not a long wait for a store that is down.
+  await attempt(async () => {
+    await allFinished([...channels.all.map((channel) => channel.checkpoint()), endHandles(services, () => true)]);
+    await ownership.release();
+  }, AbortSignal.timeout(LAST_WORDS_MS));
+  await close(services);
+}
+
+function endHandles(services: Services, which: (handle: { readonly pulled: boolean }) => boolean): Promise<unknown> {
+  const handles = services.channels.all.flatMap((channel) => [...channel.handles]).filter(which);
+  return Promise.allSettled(handles.map((handle) => handle.end(services.stopping.reason)));
+}
+
+/** Fails whatever still runs or waits, and closes the logs and the store. */
+export async function close(services: Services): Promise<void> {
+  const { channels, residency, ownership, store, logger } = services;
+  services.close();
+  ownership.stopBeating();
+  residency.stop();
+  for (const channel of channels.all) channel.halt().catch(ignore);
+  void endHandles(services, () => true);
+  for (const host of [...residency.hosts()]) host.abandon(services.closed.reason);
+  const report = (error: unknown): void =>
+    logger.warn({ error: messageOf(error) }, 'A store or a log did not close cleanly.');
+  await Promise.all(channels.all.map((channel) => channel.close().catch(report)));
+  await store.close().catch(report);
+}

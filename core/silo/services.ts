@@ -1,0 +1,99 @@
+import { setMaxListeners } from 'node:events';
+import { Letters } from '../delivery/dead-letters.ts';
+import { MillraceError } from '../errors.ts';
+import { Catalog } from '../grains/catalog.ts';
+import { grainTypes } from '../grains/grain-type.ts';
+import { Recovery } from '../grains/recovery.ts';
+import type { Caller } from '../grains/reference.ts';
+import { Residency } from '../grains/residency.ts';
+import { Scheduler } from '../grains/scheduler.ts';
+import type { Logger } from '../ports/logger.ts';
+import type { Store } from '../ports/store.ts';
+import { Records } from '../storage/records.ts';
+import { Channels } from '../streams/channels.ts';
+import { Filters } from '../subscriptions/filters.ts';
+import { declareImplicit } from '../subscriptions/implicit.ts';
+import { ClassRegistry } from '../values/context.ts';
+import { defaultLogger } from './default-logger.ts';
+import { Ownership } from './ownership.ts';
+import { type CoreOptions, type Settings, settingsOf } from './settings.ts';
+
+/** The parts of one silo, through which each finds the others. Making it checks the program, and touches nothing outside. */
+export class Services {
+  readonly settings: Settings;
+  readonly logger: Logger;
+  readonly store: Store;
+  readonly records: Records;
+  readonly ownership: Ownership;
+  readonly classes: ClassRegistry;
+  /** Stands for all code outside grains, as the holder of references and the reader of values. */
+  readonly outside: Caller;
+  readonly filters: Filters;
+  readonly catalog: Catalog;
+  readonly scheduler: Scheduler;
+  readonly residency: Residency;
+  readonly recovery: Recovery;
+  readonly channels: Channels;
+  readonly letters: Letters;
+  readonly shortestTimeoutMs: number;
+  readonly #stopping = new AbortController();
+  readonly #closed = new AbortController();
+  /** The same as `stopping`, and cheaper to read on every call. */
+  #running = true;
+
+  constructor(options: CoreOptions, store: Store) {
+    const { grains = [], providers = {} } = options;
+    setMaxListeners(0, this.stopping, this.closed);
+    this.settings = settingsOf(options);
+    this.logger = options.logger ?? defaultLogger();
+    this.store = store;
+    this.records = new Records(store, this.logger);
+    this.ownership = new Ownership(this.records);
+    this.classes = new ClassRegistry(options.classes);
+    this.outside = {
+      classes: this.classes,
+      reference: (type, key) => this.catalog.reference({ type, key }, this.outside),
+      call: (address, method, args) =>
+        this.#running ? this.catalog.call(address, method, args, this.outside) : Promise.reject(this.stopping.reason),
+    };
+    this.filters = new Filters(options.filters ?? {}, this.outside);
+
+    const types = grainTypes(grains, this.settings);
+    this.shortestTimeoutMs = Math.min(
+      this.settings.callTimeoutMs,
+      ...[...types.values()].map((type) => type.callTimeoutMs),
+    );
+    this.catalog = new Catalog(this, types);
+    this.scheduler = new Scheduler(this.shortestTimeoutMs);
+    this.residency = new Residency(types, this.settings.maxActivations);
+    this.recovery = new Recovery(this);
+    this.letters = new Letters(this);
+    this.channels = new Channels(this, providers);
+    for (const channel of this.channels.all) this.filters.check(channel.defaultFilter);
+    for (const type of new Set(grains)) declareImplicit(this, type);
+  }
+
+  /** Aborts when the silo starts refusing new work from outside. */
+  get stopping(): AbortSignal {
+    return this.#stopping.signal;
+  }
+
+  /** Aborts when nothing more may run. */
+  get closed(): AbortSignal {
+    return this.#closed.signal;
+  }
+
+  assertRunning(): void {
+    if (!this.#running) throw this.stopping.reason;
+  }
+
+  beginStopping(cause?: unknown): void {
+    this.#running = false;
+    this.#stopping.abort(new MillraceError('SILO_STOPPED', 'The silo has stopped, or is stopping.', { cause }));
+  }
+
+  close(): void {
+    this.#closed.abort(this.stopping.reason);
+    this.records.close();
+  }
+}

@@ -1,0 +1,111 @@
+import { getHeapStatistics } from 'node:v8';
+import type { GrainClass } from '../grains/grain.ts';
+import { grainOptionRules } from '../grains/grain-type.ts';
+import {
+  abortSignal,
+  byName,
+  callable,
+  identifier,
+  integer,
+  isObject,
+  listOf,
+  MAX_TIMER_MS,
+  rule,
+  shape,
+  withMethods,
+} from '../options.ts';
+import type { IStreamFilter } from '../ports/filter.ts';
+import type { Logger } from '../ports/logger.ts';
+import type { StreamProvider } from '../ports/provider.ts';
+import type { Store } from '../ports/store.ts';
+import type { Class } from '../values/context.ts';
+
+/** How often, and how patiently, a handler that throws is tried before its event becomes a dead letter. */
+export interface RetryOptions {
+  /** The first attempt included. 6 by default. */
+  readonly attempts?: number | undefined;
+  /** The pause after the first failure, which doubles after each. 200 by default. */
+  readonly delayMs?: number | undefined;
+  /** 30,000 by default, or `delayMs` if that is more. */
+  readonly maxDelayMs?: number | undefined;
+}
+
+/** The options that the core understands. The entry point adds the embedded defaults. */
+export interface CoreOptions {
+  readonly grains?: readonly GrainClass[] | undefined;
+  /** Keeps apart two applications that share a store. `'default'` by default. */
+  readonly serviceId?: string | undefined;
+  readonly store?: Store | undefined;
+  readonly providers?: Readonly<Record<string, StreamProvider>> | undefined;
+  readonly filters?: Readonly<Record<string, IStreamFilter>> | undefined;
+  /** The classes whose instances may be stored and passed, under names that must stay the same. */
+  readonly classes?: Readonly<Record<string, Class>> | undefined;
+  readonly retry?: RetryOptions | undefined;
+  /** How long a call may take, waiting included, and how long a handler may take for one event. 30,000 by default. */
+  readonly callTimeoutMs?: number | undefined;
+  /** How long an unused grain stays active. Fifteen minutes by default. */
+  readonly idleMs?: number | undefined;
+  /** How many grains are kept in memory. By default one for each 4 KiB of the heap's limit. */
+  readonly maxActivations?: number | undefined;
+  /** How many calls may wait for one grain. 100,000 by default. */
+  readonly maxMailbox?: number | undefined;
+  /** How many events a subscription's reader holds for each partition. By default up to 8,192, as the heap allows. */
+  readonly bufferSize?: number | undefined;
+  /** By default, warnings and errors go to standard error. */
+  readonly logger?: Logger | undefined;
+  /** Stops the start. It has no effect on a silo that has started. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+export const coreOptionRules = {
+  grains: listOf(callable),
+  serviceId: identifier,
+  store: withMethods('a store, such as memoryStore()', 'open', 'read', 'write', 'scan', 'due', 'close'),
+  providers: byName(
+    rule(
+      'a provider, such as simpleStreams()',
+      (value) =>
+        isObject(value) &&
+        (value.kind === 'simple' || (value.kind === 'durable' && typeof value.createLog === 'function')),
+    ),
+  ),
+  filters: byName(withMethods('an object with a shouldDeliver method', 'shouldDeliver')),
+  classes: byName(callable),
+  retry: shape({ attempts: integer(1), delayMs: integer(0, MAX_TIMER_MS), maxDelayMs: integer(0, MAX_TIMER_MS) }),
+  ...grainOptionRules,
+  maxActivations: integer(1),
+  bufferSize: integer(1, 1_000_000),
+  logger: withMethods('a logger with info, warn and error methods', 'info', 'warn', 'error'),
+  signal: abortSignal,
+};
+
+/** The options with their defaults filled in. */
+export interface Settings {
+  readonly serviceId: string;
+  readonly retry: { readonly attempts: number; readonly delayMs: number; readonly maxDelayMs: number };
+  readonly callTimeoutMs: number;
+  readonly idleMs: number;
+  readonly maxActivations: number;
+  readonly maxMailbox: number;
+  readonly bufferSize: number | undefined;
+}
+
+const heapLimit = (): number => getHeapStatistics().heap_size_limit;
+
+export function settingsOf(options: CoreOptions): Settings {
+  const { attempts = 6, delayMs = 200, maxDelayMs = Math.max(delayMs, 30_000) } = options.retry ?? {};
+  return {
+    serviceId: options.serviceId ?? 'default',
+    retry: { attempts, delayMs, maxDelayMs },
+    callTimeoutMs: options.callTimeoutMs ?? 30_000,
+    idleMs: options.idleMs ?? 15 * 60_000,
+    maxActivations: options.maxActivations ?? Math.floor(heapLimit() / 4096),
+    maxMailbox: options.maxMailbox ?? 100_000,
+    bufferSize: options.bufferSize,
+  };
+}
+
+/** A buffered event takes under 512 bytes of heap, so this gives one track of each partition a 32nd of it in all. */
+export function defaultBufferSize(partitions: number): number {
+  return Math.max(256, Math.min(8192, Math.floor(heapLimit() / 16_384 / partitions)));
+}

@@ -1,0 +1,110 @@
+import { type DeadLetters, type WaitOptions, waitOptions } from '../delivery/dead-letters.ts';
+import { messageOf } from '../errors.ts';
+import type { GrainClass } from '../grains/grain.ts';
+import { type Key, keyText } from '../grains/keys.ts';
+import type { GrainRef } from '../grains/reference.ts';
+import { abortSignal, integer, MAX_TIMER_MS, shape } from '../options.ts';
+import type { Store } from '../ports/store.ts';
+import type { StreamDefinition } from '../streams/definition.ts';
+import { SiloStream, type Stream } from '../streams/silo-stream.ts';
+import { type Subscriptions, subscriptionsOf } from '../subscriptions/administration.ts';
+import { abortable } from '../waiting.ts';
+import { close, drain, start, stop } from './lifecycle.ts';
+import { Services } from './services.ts';
+import type { CoreOptions } from './settings.ts';
+import { type SiloStatus, statusOf } from './status.ts';
+
+/** Options of `stop`. */
+export interface StopOptions {
+  /** How long running turns and outboxes get to finish. 30,000 by default. What is left resumes at the next start. */
+  readonly timeoutMs?: number | undefined;
+  /** Cuts that time short. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** A running host of grains and streams. It keeps its process alive until it is stopped. */
+export interface Silo extends AsyncDisposable {
+  /** A reference to a grain, by its class or its type name. Making one activates nothing. */
+  grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>>;
+  stream<T>(stream: StreamDefinition<T>, key: Key): Stream<T>;
+  readonly deadLetters: DeadLetters;
+  readonly subscriptions: Subscriptions;
+  /** Resolves once all that is published so far, and all that follows from it, is handled. Never await it in a handler. */
+  drain(options?: WaitOptions): Promise<void>;
+  status(options?: WaitOptions): Promise<SiloStatus>;
+  /** Refuses new work, finishes what is running, and closes. A backlog is left for the next start. */
+  stop(options?: StopOptions): Promise<void>;
+}
+
+const stopOptions = shape({ timeoutMs: integer(0, MAX_TIMER_MS), signal: abortSignal });
+
+class RunningSilo implements Silo {
+  readonly deadLetters: DeadLetters;
+  readonly subscriptions: Subscriptions;
+  readonly #services: Services;
+  #stopped: Promise<void> | undefined;
+
+  constructor(services: Services) {
+    const { letters } = services;
+    this.#services = services;
+    this.deadLetters = {
+      list: letters.list.bind(letters),
+      replay: letters.replay.bind(letters),
+      discard: letters.discard.bind(letters),
+    };
+    this.subscriptions = subscriptionsOf(services);
+  }
+
+  static async start(services: Services, signal: AbortSignal | undefined): Promise<Silo> {
+    const silo = new RunningSilo(services);
+    await start(services, signal, (error) => {
+      services.logger.error({ error: messageOf(error) }, 'The silo has lost its place, and stops.');
+      services.beginStopping(error);
+      silo.#stopped ??= close(services);
+    });
+    return silo;
+  }
+
+  grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>> {
+    return this.#services.catalog.grain(type, key, this.#services.outside) as GrainRef<InstanceType<C>>;
+  }
+
+  stream<T>(stream: StreamDefinition<T>, key: Key): Stream<T> {
+    return new SiloStream(this.#services, this.#services.channels.locate(stream, keyText(key)));
+  }
+
+  async drain(options: WaitOptions = {}): Promise<void> {
+    waitOptions(options, 'drain options');
+    const { stopping } = this.#services;
+    await drain(this.#services, options.signal === undefined ? stopping : AbortSignal.any([stopping, options.signal]));
+  }
+
+  async status(options: WaitOptions = {}): Promise<SiloStatus> {
+    waitOptions(options, 'status options');
+    this.#services.assertRunning();
+    return abortable(options.signal, () => statusOf(this.#services));
+  }
+
+  async stop(options: StopOptions = {}): Promise<void> {
+    stopOptions(options, 'stop options');
+    this.#stopped ??= this.#stop(options);
+    await this.#stopped;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.stop();
+  }
+
+  async #stop({ timeoutMs = 30_000, signal }: StopOptions): Promise<void> {
+    const timeout = new AbortController();
+    const timer = setTimeout(() => timeout.abort(), timeoutMs);
+    this.#services.beginStopping();
+    await stop(this.#services, signal === undefined ? timeout.signal : AbortSignal.any([timeout.signal, signal]));
+    clearTimeout(timer);
+  }
+}
+
+/** The options have been checked already. */
+export function startSiloOn(store: Store, options: CoreOptions): Promise<Silo> {
+  return RunningSilo.start(new Services(options, store), options.signal);
+}

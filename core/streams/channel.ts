@@ -1,0 +1,59 @@
+import type { Activation } from '../grains/activation.ts';
+import type { FilterChoice } from '../ports/filter.ts';
+import type { StreamId } from '../ports/log.ts';
+import type { Services } from '../silo/services.ts';
+import { ExplicitSubscriptions } from '../subscriptions/explicit.ts';
+import type { ImplicitRouter } from '../subscriptions/implicit.ts';
+import type { OutsideSubscription } from '../subscriptions/outside-subscription.ts';
+import { SubscriberIndex } from '../subscriptions/subscriber-index.ts';
+import type { ExplicitSubscriber, OutsideSubscriber, StartOptions, Starts } from '../subscriptions/subscription.ts';
+import type { Publication } from './publisher.ts';
+import { Sequencer } from './sequencer.ts';
+
+/** A provider as a running silo has it: the way in for its events, and all who subscribe to them. */
+export abstract class Channel {
+  readonly services: Services;
+  readonly name: string;
+  readonly defaultFilter: FilterChoice | undefined;
+  readonly implicit: ImplicitRouter[] = [];
+  readonly explicit: ExplicitSubscriptions = new ExplicitSubscriptions(this);
+  readonly outside = new SubscriberIndex<OutsideSubscriber>();
+  /** The open handles of code outside grains. A named one is also under its record's key. */
+  readonly handles = new Set<OutsideSubscription>();
+  readonly named = new Map<string, Promise<OutsideSubscription>>();
+  readonly sequencer = new Sequencer();
+
+  constructor(services: Services, name: string, defaultFilter: FilterChoice | undefined) {
+    this.services = services;
+    this.name = name;
+    this.defaultFilter = defaultFilter;
+  }
+
+  abstract readonly durable: boolean;
+
+  /** Resolves with a token, or for a batch an array of them. */
+  abstract publish(publication: Publication): Promise<unknown>;
+  abstract publishFromGrain(publication: Publication, activation: Activation): Promise<void>;
+
+  /** Where a subscription that is made now begins. */
+  abstract resolveStart(stream: StreamId, options: StartOptions): Promise<Starts>;
+  /** A subscriber has joined its index. It needs what lies between its start and the live feed in `partitions`. */
+  abstract joined(subscriber: ExplicitSubscriber | OutsideSubscriber, partitions: readonly number[]): void;
+  /** A subscriber has left its index, and gets nothing more. */
+  abstract left(subscriber: ExplicitSubscriber | OutsideSubscriber): void;
+  /** Where the subscriber would have to begin again to miss nothing. */
+  abstract progressOf(subscriber: OutsideSubscriber): Starts;
+
+  /** Connects and loads, but delivers nothing yet. */
+  abstract open(): Promise<void>;
+  abstract start(): Promise<void>;
+  /** Every event that the channel knows of has been handled. */
+  abstract get settled(): boolean;
+  /** No handler outside a grain is running. */
+  abstract get quiet(): boolean;
+  /** Stops handing out events. Running handlers finish, and grains may still publish. */
+  abstract halt(): Promise<void>;
+  /** Stores how far each subscriber has got. */
+  abstract checkpoint(): Promise<void>;
+  abstract close(): Promise<void>;
+}

@@ -1,0 +1,62 @@
+import { MillraceError, quote } from '../errors.ts';
+import { suggest } from '../options.ts';
+import type { StreamProvider } from '../ports/provider.ts';
+import type { Services } from '../silo/services.ts';
+import type { Channel } from './channel.ts';
+import { definitionOf, type StreamDefinition } from './definition.ts';
+import { DurableChannel } from './durable-channel.ts';
+import type { StreamLocation } from './publisher.ts';
+import { SimpleChannel } from './simple-channel.ts';
+
+/** A silo's channels, by provider name. */
+export class Channels {
+  readonly #byName = new Map<string, Channel>();
+
+  constructor(services: Services, providers: Readonly<Record<string, StreamProvider>>) {
+    for (const [name, provider] of Object.entries(providers)) {
+      const channel =
+        provider.kind === 'durable'
+          ? new DurableChannel(services, name, provider)
+          : new SimpleChannel(services, name, provider);
+      this.#byName.set(name, channel);
+    }
+  }
+
+  get all(): Channel[] {
+    return [...this.#byName.values()];
+  }
+
+  get allDurable(): DurableChannel[] {
+    return this.all.filter((channel) => channel instanceof DurableChannel);
+  }
+
+  get(name: string): Channel {
+    const channel = this.#byName.get(name);
+    if (channel !== undefined) return channel;
+    const hint = suggest(name, [...this.#byName.keys()]);
+    throw new MillraceError(
+      'UNKNOWN_PROVIDER',
+      `No provider is named ${quote(name)} in startSilo({ providers }). ${hint}`,
+    );
+  }
+
+  durable(name: string): DurableChannel {
+    const channel = this.get(name);
+    if (channel instanceof DurableChannel) return channel;
+    throw new MillraceError(
+      'NOT_SUPPORTED',
+      `The provider "${name}" was durable when this event was stored, and is simple now.`,
+    );
+  }
+
+  locate(stream: StreamDefinition, key: string): StreamLocation {
+    const definition = definitionOf(stream);
+    if (definition.isPattern) {
+      throw new MillraceError(
+        'INVALID_ARGUMENT',
+        `${quote(definition.namespace)} is a pattern, and names no one stream.`,
+      );
+    }
+    return { definition, channel: this.get(definition.provider), id: { namespace: definition.namespace, key } };
+  }
+}

@@ -1,0 +1,55 @@
+import { MillraceError } from '../errors.ts';
+import type { Activation } from '../grains/activation.ts';
+import { type GrainSubscription, subscribeGrain } from '../subscriptions/grain-subscriptions.ts';
+import type { SubscribeOptions } from '../subscriptions/subscription.ts';
+import type { ValueContext } from '../values/context.ts';
+import { isObserver } from './observer.ts';
+import { type Publication, Publisher, type PublishOptions, type StreamLocation } from './publisher.ts';
+import type { Sequencer } from './sequencer.ts';
+
+/**
+ * A stream as a grain sees it. On a durable provider a publish is validated at once and staged with the turn:
+ * it happens if, and only if, the turn commits. On a simple provider it is sent at once and never undone.
+ */
+export interface GrainStream<T> {
+  next(item: T, options?: PublishOptions): Promise<void>;
+  nextBatch(items: readonly T[], options?: PublishOptions): Promise<void>;
+  /** Puts an error mark in the stream. The stream stays usable. */
+  error(error: unknown, options?: PublishOptions): Promise<void>;
+  /** Puts a completion mark in the stream. The stream stays usable. */
+  complete(options?: PublishOptions): Promise<void>;
+  /** Subscribes this grain until it unsubscribes, through deactivations and restarts. Its events go to `observe`. */
+  subscribe(options?: SubscribeOptions): Promise<GrainSubscription>;
+}
+
+export class GrainStreamHandle<T> extends Publisher<T, void, void> implements GrainStream<T> {
+  readonly #activation: Activation;
+
+  constructor(activation: Activation, location: StreamLocation) {
+    super(location);
+    this.#activation = activation;
+  }
+
+  protected override get values(): ValueContext {
+    return this.#activation.host;
+  }
+
+  protected override get sequencer(): Sequencer {
+    return this.#activation.sequencer;
+  }
+
+  protected override send(publication: Publication): Promise<void> {
+    return this.location.channel.publishFromGrain(publication, this.#activation);
+  }
+
+  async subscribe(options: SubscribeOptions = {}): Promise<GrainSubscription> {
+    if (isObserver(options)) {
+      throw new MillraceError(
+        'INVALID_ARGUMENT',
+        'Inside a grain, subscribe takes only options, since a function cannot outlive its activation. Pass the handler to this.observe in onActivate.',
+      );
+    }
+    const activation = this.#activation;
+    return subscribeGrain(activation.turn(), this.location, options, async (action) => action(activation.turn()));
+  }
+}

@@ -1,0 +1,139 @@
+import type { Envelope } from '../delivery/envelope.ts';
+import { MillraceError } from '../errors.ts';
+import { isObject } from '../options.ts';
+import type { StreamId } from '../ports/log.ts';
+import type { ValueContext } from '../values/context.ts';
+import { isThenable } from '../waiting.ts';
+import type { Definition } from './definition.ts';
+import type { Token } from './token.ts';
+
+/** What a handler is told about an event, beside its item. */
+export interface StreamEvent {
+  readonly stream: StreamId;
+  /** The name of the subscription that it arrived by. */
+  readonly subscription: string;
+  readonly token: Token;
+  /** When it was appended, in milliseconds since the epoch. */
+  readonly timestamp: number;
+  /** 1, and one more for each time that its handler has thrown since the silo started. */
+  readonly attempt: number;
+}
+
+/** Handlers for a stream. Each is awaited before the next is called. It needs `next` or `nextBatch`. */
+export interface ObserverObject<T> {
+  next?(item: T, event: StreamEvent): unknown;
+  /** Takes the items that are waiting, in order. It is used instead of `next` if there are both. */
+  nextBatch?(items: T[], events: StreamEvent[]): unknown;
+  /** Hears a producer's `error`, and never this observer's own throw. */
+  error?(error: Error, event: StreamEvent): unknown;
+  /** Hears a producer's `complete`. More events may follow. */
+  complete?(event: StreamEvent): unknown;
+}
+
+/** A function is short for `{ next }`. */
+export type Observer<T> = ((item: T, event: StreamEvent) => unknown) | ObserverObject<T>;
+
+/** The most events that one `nextBatch` call, or one turn, takes. */
+export const MAX_RUN_EVENTS = 1024;
+
+const hopeless = new WeakSet<object>();
+
+/** The event could not be decoded or failed its schema, which no retry will change. */
+export const isHopeless = (error: unknown): boolean => hopeless.has(error as object);
+
+function giveUp(error: unknown): never {
+  // Anything else is a rule that threw, or a class that is not registered yet, and may go better next time.
+  if (error instanceof MillraceError && error.code === 'INVALID_EVENT') hopeless.add(error);
+  throw error;
+}
+
+/** An observer, with the definition whose schema shapes its items. Its methods return what the handler returns. */
+export class Observation {
+  readonly definition: Definition;
+  readonly name: string | undefined;
+  readonly #observer: Observer<never>;
+
+  constructor(definition: Definition, observer: Observer<never>, name?: string) {
+    if (!isObserver(observer)) {
+      throw new MillraceError(
+        'INVALID_ARGUMENT',
+        'An observer is a function, or an object with a next or nextBatch function.',
+      );
+    }
+    definition.validator?.prepare();
+    this.definition = definition;
+    this.name = name;
+    this.#observer = observer;
+  }
+
+  /** How many of the events from `index` on go into one call: one, unless the observer takes batches. */
+  span(events: readonly Envelope[], index: number, limit: number): number {
+    if (typeof this.#observer === 'function' || this.#observer.nextBatch === undefined) return 1;
+    const namespace = events[index]?.entry.namespace;
+    let count = 0;
+    for (let event = events[index]; count < limit; event = events[index + ++count]) {
+      if (event?.entry.kind !== 'item' || event.fault !== undefined || event.entry.namespace !== namespace) break;
+    }
+    return Math.max(1, count);
+  }
+
+  /** Hands over `count` events, as `span` gave it. */
+  deliver(
+    events: readonly Envelope[],
+    index: number,
+    count: number,
+    subscription: string,
+    attempt: number,
+    context: ValueContext,
+  ): unknown {
+    const observer = this.#observer as Observer<unknown>;
+    const first = events[index] as Envelope;
+    if (first.entry.kind !== 'item') {
+      if (typeof observer === 'function') return undefined;
+      const event = first.describe(subscription, attempt);
+      return first.entry.kind === 'error'
+        ? observer.error?.(first.take(context) as Error, event)
+        : observer.complete?.(event);
+    }
+    if (typeof observer !== 'function' && observer.nextBatch !== undefined) {
+      const batch = events.slice(index, index + count);
+      const items = batch.map((event) => this.#item(event, context));
+      const described = batch.map((event) => event.describe(subscription, attempt));
+      if (this.definition.validator === undefined || !items.some(isThenable))
+        return observer.nextBatch(items, described);
+      return Promise.all(items).then((checked) => observer.nextBatch?.(checked, described));
+    }
+    const item = this.#item(first, context);
+    const event = first.describe(subscription, attempt);
+    return isThenable(item) ? item.then((checked) => this.#next(checked, event)) : this.#next(item, event);
+  }
+
+  #next(item: unknown, event: StreamEvent): unknown {
+    const observer = this.#observer as Observer<unknown>;
+    return typeof observer === 'function' ? observer(item, event) : observer.next?.(item, event);
+  }
+
+  /** Our own events were validated when they were published, and foreign ones are validated here. */
+  #item(event: Envelope, context: ValueContext): unknown {
+    const { validator } = this.definition;
+    try {
+      const item = event.take(context);
+      if (validator === undefined) return item;
+      const checked = event.entry.foreign ? validator.check(item) : item;
+      return isThenable(checked)
+        ? checked.then((valid) => validator.present(valid), giveUp)
+        : validator.present(checked);
+    } catch (error) {
+      return giveUp(error);
+    }
+  }
+}
+
+export function isObserver(value: unknown): boolean {
+  if (!isObject(value)) return typeof value === 'function';
+  const handlers = [value.next, value.nextBatch, value.error, value.complete];
+  return (
+    (value.next ?? value.nextBatch) !== undefined &&
+    handlers.every((handler) => handler === undefined || typeof handler === 'function')
+  );
+}

@@ -1,0 +1,115 @@
+import { MillraceError } from '../errors.ts';
+import { abortSignal, rule, shape } from '../options.ts';
+import type { NewEntry, StreamId } from '../ports/log.ts';
+import type { ValueContext } from '../values/context.ts';
+import { copyValue } from '../values/copy.ts';
+import { type Awaitable, abortable, isThenable } from '../waiting.ts';
+import type { Channel } from './channel.ts';
+import type { Definition } from './definition.ts';
+import type { Sequencer } from './sequencer.ts';
+
+export const MAX_ID_LENGTH = 256;
+
+/** Options of `next`, `nextBatch`, `error` and `complete`. */
+export interface PublishOptions {
+  /**
+   * Makes a retry safe: a later publish to the same stream with the same id is dropped, within the provider's
+   * window. A batch's items get the ids `<id>#0`, `<id>#1` and so on. A simple stream ignores it.
+   */
+  readonly id?: string | undefined;
+  /** Stops the wait. The event may be published all the same. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** One stream, with its definition and its provider's channel. */
+export interface StreamLocation {
+  readonly definition: Definition;
+  readonly channel: Channel;
+  readonly id: StreamId;
+}
+
+/** One call of `next`, `nextBatch`, `error` or `complete`, after validation. */
+export interface Publication {
+  readonly stream: StreamId;
+  readonly kind: NewEntry['kind'];
+  readonly items: readonly unknown[];
+  readonly batch: boolean;
+  readonly id: string | undefined;
+}
+
+const publishOptions = shape({
+  id: rule(
+    `text of 1 to ${MAX_ID_LENGTH} characters`,
+    (id) => typeof id === 'string' && id.length > 0 && id.length <= MAX_ID_LENGTH && id.isWellFormed(),
+  ),
+  signal: abortSignal,
+});
+
+/** The publishing half of a stream handle. `One` is what a single publish resolves with, and `Many` what a batch does. */
+export abstract class Publisher<T, One, Many> {
+  protected readonly location: StreamLocation;
+
+  constructor(location: StreamLocation) {
+    this.location = location;
+  }
+
+  protected abstract get values(): ValueContext;
+  protected abstract get sequencer(): Sequencer;
+  /** Encodes or copies the items before it returns. */
+  protected abstract send(publication: Publication): Promise<unknown>;
+
+  next(item: T, options?: PublishOptions): Promise<One> {
+    return this.#publish('item', [item], false, options) as Promise<One>;
+  }
+
+  nextBatch(items: readonly T[], options?: PublishOptions): Promise<Many> {
+    return this.#publish('item', items, true, options) as Promise<Many>;
+  }
+
+  error(error: unknown, options?: PublishOptions): Promise<One> {
+    return this.#publish('error', [error], false, options) as Promise<One>;
+  }
+
+  complete(options?: PublishOptions): Promise<One> {
+    return this.#publish('complete', [undefined], false, options) as Promise<One>;
+  }
+
+  #publish(
+    kind: NewEntry['kind'],
+    items: readonly unknown[],
+    batch: boolean,
+    options?: PublishOptions,
+  ): Promise<unknown> {
+    try {
+      if (!Array.isArray(items)) throw new MillraceError('INVALID_ARGUMENT', 'nextBatch takes an array of items.');
+      const publication = { stream: this.location.id, kind, items, batch, id: options?.id };
+      if (options === undefined) return this.#checkAndSend(publication);
+      publishOptions(options, 'publish options');
+      return abortable(options.signal, () => this.#checkAndSend(publication));
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  #checkAndSend(publication: Publication): Promise<unknown> {
+    const { sequencer } = this;
+    const validator = publication.kind === 'item' ? this.location.definition.validator : undefined;
+    if (validator === undefined && sequencer.idle) return this.send(publication);
+
+    // From here on the publish may have to wait, during which the caller is free to change its items.
+    validator?.prepare();
+    const copies =
+      publication.kind === 'item'
+        ? publication.items.map((item) => copyValue(item, this.values, 'event'))
+        : publication.items;
+    const checked: Awaitable<unknown>[] = [];
+    try {
+      for (const item of copies) checked.push(validator === undefined ? item : validator.check(item));
+    } catch (error) {
+      void Promise.allSettled(checked);
+      throw error;
+    }
+    if (sequencer.idle && !checked.some(isThenable)) return this.send({ ...publication, items: checked });
+    return sequencer.after(publication.stream, Promise.all(checked), (items) => this.send({ ...publication, items }));
+  }
+}

@@ -1,0 +1,185 @@
+import { Envelope, type Origin } from '../delivery/envelope.ts';
+import type { Offer } from '../delivery/router.ts';
+import { SimpleGrainDelivery, SimpleOutsideQueue } from '../delivery/simple-delivery.ts';
+import { MillraceError, messageOf } from '../errors.ts';
+import type { Activation } from '../grains/activation.ts';
+import type { Work } from '../grains/work.ts';
+import { uniqueId } from '../hashing.ts';
+import type { StreamId } from '../ports/log.ts';
+import type { SimpleProvider } from '../ports/provider.ts';
+import type { Services } from '../silo/services.ts';
+import type {
+  ExplicitSubscriber,
+  OutsideSubscriber,
+  StartOptions,
+  Starts,
+  Subscriber,
+} from '../subscriptions/subscription.ts';
+import { copyValue } from '../values/copy.ts';
+import { describeError, reviveError } from '../values/error-details.ts';
+import { ignore } from '../waiting.ts';
+import { Channel } from './channel.ts';
+import type { Publication } from './publisher.ts';
+import { logTag } from './token.ts';
+
+const NO_BYTES = new Uint8Array(0);
+
+/** Hands each event straight to its subscribers' mailboxes. Nothing is stored, and nothing is tried again. */
+export class SimpleChannel extends Channel {
+  override readonly durable = false;
+  readonly #fireAndForget: boolean;
+  /** Tokens order the events of one silo's life, and are good for nothing else. */
+  readonly #origin: Origin = { log: logTag(uniqueId()), partition: 0, codec: undefined };
+  readonly #queues = new Map<OutsideSubscriber, SimpleOutsideQueue>();
+  #sequence = 0;
+
+  constructor(services: Services, name: string, provider: SimpleProvider) {
+    super(services, name, provider.filter);
+    this.#fireAndForget = provider.fireAndForget;
+  }
+
+  override publish(publication: Publication): Promise<unknown> {
+    const events = this.#envelop(publication);
+    return this.#deliver(events, undefined, publication.batch ? events.map((event) => event.token) : events[0]?.token);
+  }
+
+  override publishFromGrain(publication: Publication, activation: Activation): Promise<void> {
+    return this.#deliver(
+      this.#envelop(publication),
+      this.#fireAndForget ? undefined : activation.host.running,
+      undefined,
+    );
+  }
+
+  override async resolveStart(_stream: StreamId, { from = 'latest', after, last }: StartOptions): Promise<Starts> {
+    if (from === 'latest' && after === undefined && last === undefined) return [];
+    throw new MillraceError(
+      'NOT_SUPPORTED',
+      `"${this.name}" is a simple provider, which stores nothing and cannot rewind. Use a durable one.`,
+    );
+  }
+
+  override joined(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
+    if (subscriber.kind === 'outside') this.#queues.set(subscriber, new SimpleOutsideQueue(this.services, subscriber));
+  }
+
+  override left(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
+    if (subscriber.kind !== 'outside') return;
+    this.#queues.get(subscriber)?.close();
+    this.#queues.delete(subscriber);
+  }
+
+  override progressOf(): Starts {
+    return [];
+  }
+
+  override open(): Promise<void> {
+    return this.explicit.load();
+  }
+
+  override async start(): Promise<void> {}
+
+  override get settled(): boolean {
+    return [...this.#queues].every(([subscriber, queue]) => subscriber.pulled || queue.empty);
+  }
+
+  override get quiet(): boolean {
+    return this.settled;
+  }
+
+  override async halt(): Promise<void> {}
+
+  override async checkpoint(): Promise<void> {}
+
+  override async close(): Promise<void> {}
+
+  #envelop({ stream: { namespace, key }, kind, items }: Publication): Envelope[] {
+    const timestamp = Date.now();
+    return items.map((item) => {
+      const value =
+        kind === 'error' ? reviveError(describeError(item)) : copyValue(item, this.services.outside, 'event');
+      return new Envelope(
+        { namespace, key, kind, payload: NO_BYTES, offset: this.#sequence++, timestamp },
+        this.#origin,
+        value,
+      );
+    });
+  }
+
+  /** Resolves once every subscriber has finished, or rejects then with the first of their errors. */
+  #deliver<R>(events: readonly Envelope[], parent: Work | undefined, result: R): Promise<R> {
+    return new Promise((resolve, reject) => {
+      let waiting = 1;
+      let failure: { error: unknown } | undefined;
+      const done = (): void => {
+        if (--waiting > 0) return;
+        if (failure === undefined) resolve(result);
+        else reject(failure.error);
+      };
+      const failed = (error: unknown): void => {
+        failure ??= { error };
+        done();
+      };
+      this.#route(events, (subscriber, lane, matching) => {
+        if (!this.#fireAndForget) waiting++;
+        if (this.#fireAndForget) this.#send(subscriber, lane, matching, parent, ignore, this.#report);
+        else this.#send(subscriber, lane, matching, parent, done, failed);
+      });
+      done();
+    });
+  }
+
+  /** Gives each subscriber all of its events at once, so that a batch reaches `nextBatch` whole. */
+  #route(
+    events: readonly Envelope[],
+    send: (subscriber: Subscriber, lane: string, matching: Envelope[]) => void,
+  ): void {
+    if (events.length === 1) {
+      this.#routeOne(events[0] as Envelope, (subscriber, lane, event) => send(subscriber, lane, [event]));
+      return;
+    }
+    const lanes = new Map<string, [Subscriber, string, Envelope[]]>();
+    for (const each of events) {
+      this.#routeOne(each, (subscriber, lane, event) => {
+        const name = `${subscriber.id} ${lane}`;
+        const known = lanes.get(name);
+        if (known === undefined) lanes.set(name, [subscriber, lane, [event]]);
+        else known[2].push(event);
+      });
+    }
+    for (const lane of lanes.values()) send(...lane);
+  }
+
+  #routeOne(event: Envelope, offer: Offer): void {
+    for (const router of this.implicit) router.route(event, offer);
+    this.explicit.index.route(event, offer);
+    this.outside.route(event, offer);
+  }
+
+  #send(
+    subscriber: Subscriber,
+    lane: string,
+    events: Envelope[],
+    parent: Work | undefined,
+    done: () => void,
+    failed: (error: unknown) => void,
+  ): void {
+    if (subscriber.kind === 'outside') {
+      (this.#queues.get(subscriber) as SimpleOutsideQueue).push(events, done, failed);
+    } else if (subscriber.kind === 'implicit' && lane === '') {
+      failed(events[0]?.fault?.error);
+    } else {
+      const address = subscriber.kind === 'implicit' ? { type: subscriber.type, key: lane } : subscriber.grain;
+      const delivery = new SimpleGrainDelivery(this, subscriber, events, done, failed);
+      delivery.parent = parent;
+      this.services.catalog.host(address).enqueue(delivery);
+    }
+  }
+
+  readonly #report = (error: unknown): void => {
+    this.services.logger.warn(
+      { provider: this.name, error: messageOf(error) },
+      'A subscriber of a fire-and-forget stream missed an event.',
+    );
+  };
+}

@@ -1,0 +1,112 @@
+import type { Envelope } from '../delivery/envelope.ts';
+import type { Offer, Router } from '../delivery/router.ts';
+import { MillraceError } from '../errors.ts';
+import type { GrainClass } from '../grains/grain.ts';
+import { type Key, keyText } from '../grains/keys.ts';
+import { digest } from '../hashing.ts';
+import { callable, listOf, rule, shape } from '../options.ts';
+import type { FilterChoice } from '../ports/filter.ts';
+import type { StreamId } from '../ports/log.ts';
+import { filterChoice, firstStart } from '../ports/rules.ts';
+import type { Services } from '../silo/services.ts';
+import { Definition, definitionOf, type StreamDefinition } from '../streams/definition.ts';
+import type { Filter } from './filters.ts';
+import { type ImplicitSubscriber, subscriptionName } from './subscription.ts';
+
+/** The long form of an entry in a grain class's `static implicit`. */
+export interface ImplicitSubscription {
+  /** Its namespace may be a pattern, such as `defineStream('sensors.*')`. */
+  readonly stream: StreamDefinition;
+  readonly filter?: FilterChoice | undefined;
+  /** Gives the key of the grain that gets a stream's events. By default it is the stream's own key. */
+  readonly key?: ((streamKey: string, stream: StreamId) => Key) | undefined;
+  /** Where it begins when a silo first sees it. The default is the earliest retained event. */
+  readonly from?: 'earliest' | 'latest' | Date | undefined;
+  /** `'implicit'` by default. It is part of the subscription's identity, so a new name begins afresh. */
+  readonly name?: string | undefined;
+}
+
+const definition = rule('a stream definition or { stream }', (value) => value instanceof Definition);
+const longForm = shape(
+  { stream: definition, filter: filterChoice, key: callable, from: firstStart, name: subscriptionName },
+  ['stream'],
+);
+const declarations = listOf((value, path) => value instanceof Definition || longForm(value, path));
+
+/** Routes a namespace's events to the grains of one type. It keeps nothing for each key. */
+export class ImplicitRouter implements Router, ImplicitSubscriber {
+  readonly kind = 'implicit';
+  readonly empty = false;
+  readonly id: string;
+  readonly name: string;
+  readonly type: string;
+  readonly namespace: string;
+  readonly filter: Filter | undefined;
+  readonly from: ImplicitSubscription['from'];
+  readonly #definition: Definition;
+  readonly #key: ImplicitSubscription['key'];
+
+  constructor(type: string, declaration: ImplicitSubscription, filter: Filter | undefined) {
+    this.#definition = definitionOf(declaration.stream);
+    this.#key = declaration.key;
+    this.name = declaration.name ?? 'implicit';
+    this.type = type;
+    this.namespace = this.#definition.namespace;
+    this.filter = filter;
+    this.from = declaration.from;
+    this.id = digest([this.#definition.provider, type, this.namespace, this.name], 12);
+  }
+
+  route(event: Envelope, offer: Offer): void {
+    const { namespace, key } = event.entry;
+    if (event.fault?.lostFrom === undefined && !this.#definition.covers(namespace)) return;
+    const passed = this.filter === undefined ? event : this.filter.apply(event);
+    if (passed === undefined) return;
+    let grainKey = key;
+    try {
+      if (this.#key !== undefined && key !== '') grainKey = keyText(this.#key(key, { namespace, key }));
+    } catch (error) {
+      offer(this, '', event.withFault(error));
+      return;
+    }
+    offer(this, grainKey, passed);
+  }
+
+  subscriberOf(): ImplicitSubscriber {
+    return this;
+  }
+
+  streamOf(key: string): StreamId | undefined {
+    return this.#key !== undefined || this.#definition.isPattern || key === ''
+      ? undefined
+      : { namespace: this.namespace, key };
+  }
+
+  narrowedTo(): Router {
+    return this;
+  }
+}
+
+/** Checks a class's `static implicit`, and adds its routers to their channels. */
+export function declareImplicit(services: Services, type: GrainClass): void {
+  declarations(type.implicit ?? [], `${type.name}.implicit`);
+  for (const entry of type.implicit ?? []) {
+    const declaration = 'stream' in entry ? entry : { stream: entry };
+    const channel = services.channels.get(declaration.stream.provider);
+    if (!channel.durable && (declaration.from ?? 'latest') !== 'latest') {
+      throw new MillraceError(
+        'NOT_SUPPORTED',
+        `${type.name} asks to rewind "${channel.name}", a simple provider, which stores nothing.`,
+      );
+    }
+    const filter = services.filters.restore(services.filters.check(declaration.filter), channel.defaultFilter);
+    const router = new ImplicitRouter(type.type, declaration, filter);
+    if (channel.implicit.some(({ id }) => id === router.id)) {
+      throw new MillraceError(
+        'INVALID_GRAIN',
+        `${type.name} subscribes to ${router.namespace} twice. Give each entry a name of its own.`,
+      );
+    }
+    channel.implicit.push(router);
+  }
+}

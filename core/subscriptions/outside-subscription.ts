@@ -1,0 +1,238 @@
+import type { Envelope } from '../delivery/envelope.ts';
+import { MillraceError, quote } from '../errors.ts';
+import { uniqueId } from '../hashing.ts';
+import type { Services } from '../silo/services.ts';
+import { recordKeys } from '../storage/layout.ts';
+import type { Observation } from '../streams/observer.ts';
+import type { StreamLocation } from '../streams/publisher.ts';
+import { abortable, aborted, ignore } from '../waiting.ts';
+import type { StoredFilter } from './filters.ts';
+import {
+  ANONYMOUS,
+  type OutsideSubscriber,
+  type StartOptions,
+  type Starts,
+  type SubscribeOptions,
+  startOptions,
+  subscribeOptions,
+} from './subscription.ts';
+
+/** The handle of a subscription that was made outside a grain. None of its methods waits for a running handler. */
+export interface Subscription extends AsyncDisposable {
+  /** Ends it, and forgets a named one's position. */
+  unsubscribe(): Promise<void>;
+  /** Ends it, and keeps a named one's position for the next `subscribe` under that name. Disposing does this. */
+  close(): Promise<void>;
+  /** Moves it to another position. */
+  rewind(to: StartOptions): Promise<void>;
+}
+
+/** Who is listening. */
+export interface Listener {
+  readonly observation: Observation;
+  /** Hears why the subscription ended, unless its own handle ended it. */
+  onEnd(reason: MillraceError): void;
+  /** It ends if retention overtakes it, instead of going on after the dead letter. */
+  readonly endsOnLoss?: boolean;
+  readonly pulled?: boolean;
+}
+
+/** What is stored for a named subscription. The stream and name are there for whoever inspects the store. */
+interface NamedRecord {
+  readonly namespace: string;
+  readonly key: string;
+  readonly name: string;
+  readonly filter: StoredFilter | undefined;
+  readonly starts: Starts;
+}
+
+/** A position that only other streams' events have moved is stored this often, to keep it ahead of retention. */
+const IDLE_SAVE_MS = 30_000;
+
+export class OutsideSubscription implements Subscription {
+  readonly #services: Services;
+  readonly #location: StreamLocation;
+  readonly #listener: Listener;
+  readonly #options: SubscribeOptions;
+  readonly #filter: StoredFilter | undefined;
+  readonly #recordKey: string | undefined;
+  #subscriber: OutsideSubscriber | undefined;
+  #closing: Promise<void> | undefined;
+  #unsaved = false;
+  #saved = '';
+  #savedAt = 0;
+
+  private constructor(services: Services, location: StreamLocation, listener: Listener, options: SubscribeOptions) {
+    const { channel, id } = location;
+    this.#services = services;
+    this.#location = location;
+    this.#listener = listener;
+    this.#options = options;
+    this.#filter = services.filters.check(options.filter);
+    this.#recordKey = options.name && recordKeys.named(channel.name, id.namespace, id.key, options.name);
+  }
+
+  static async open(
+    services: Services,
+    location: StreamLocation,
+    listener: Listener,
+    options: SubscribeOptions,
+  ): Promise<Subscription> {
+    services.assertRunning();
+    subscribeOptions(options, 'subscribe options');
+    const { channel } = location;
+    const handle = new OutsideSubscription(services, location, listener, options);
+    const key = handle.#recordKey;
+    const taken = key === undefined ? undefined : channel.named.get(key);
+    if (taken !== undefined) return handle.#join(await taken.catch(() => undefined));
+
+    const opening = handle.#open().then(() => handle);
+    if (key !== undefined) channel.named.set(key, opening);
+    // `observable` and `events` give nothing to await, so this silo's next publish waits until the start is fixed.
+    void channel.sequencer.after(location.id, opening, ignore).catch(ignore);
+    return opening;
+  }
+
+  /** The name is in use in this silo, or was until a moment ago. */
+  async #join(other: OutsideSubscription | undefined): Promise<Subscription> {
+    if (!other || other.#closing !== undefined) {
+      if (other) await other.#closing?.catch(ignore);
+      return OutsideSubscription.open(this.#services, this.#location, this.#listener, this.#options);
+    }
+    const name = this.#options.name as string;
+    this.#services.filters.assertSame(name, other.#filter, this.#filter);
+    if (!this.#listener.endsOnLoss && !other.#listener.endsOnLoss) return other;
+    throw new MillraceError(
+      'SUBSCRIPTION_CONFLICT',
+      `The subscription ${quote(name)} already has a reader. Close that one first.`,
+    );
+  }
+
+  async #open(): Promise<void> {
+    const { channel } = this.#location;
+    const { signal } = this.#options;
+    try {
+      const starts = await abortable(signal, () => this.#findStart());
+      this.#services.assertRunning();
+      if (signal?.aborted) throw aborted(signal);
+      channel.handles.add(this);
+      signal?.addEventListener('abort', this.#onAbort, { once: true });
+      this.#attach(starts);
+    } catch (error) {
+      // The caller registers the name after this has begun, which may be after it has failed.
+      await undefined;
+      if (this.#recordKey !== undefined) channel.named.delete(this.#recordKey);
+      throw error;
+    }
+  }
+
+  async #findStart(): Promise<Starts> {
+    const { channel, id } = this.#location;
+    const { records, filters } = this.#services;
+    if (this.#recordKey === undefined || !channel.durable) return channel.resolveStart(id, this.#options);
+    const stored =
+      (await records.get<NamedRecord>(this.#recordKey)) ??
+      (await records.create(this.#recordKey, this.#record(await channel.resolveStart(id, this.#options))));
+    filters.assertSame(stored.name, stored.filter, this.#filter);
+    return stored.starts;
+  }
+
+  get pulled(): boolean {
+    return this.#listener.pulled === true;
+  }
+
+  unsubscribe(): Promise<void> {
+    const key = this.#recordKey;
+    const forget = async (): Promise<void> => (key === undefined ? undefined : this.#services.records.remove(key));
+    return this.#closing === undefined ? this.#finish(forget) : this.#closing.then(forget);
+  }
+
+  close(): Promise<void> {
+    return this.#closing ?? this.#finish(() => this.save(true));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async rewind(to: StartOptions): Promise<void> {
+    startOptions(to, 'rewind options');
+    const starts = await this.#location.channel.resolveStart(this.#location.id, to);
+    if (this.#closing !== undefined) throw new MillraceError('NOT_FOUND', 'The subscription has ended.');
+    this.#detach();
+    this.#attach(starts);
+    await this.save(true);
+  }
+
+  /** Ends it from the silo's side, and tells the listener why. */
+  end(reason: MillraceError): Promise<void> {
+    if (this.#closing === undefined) this.#listener.onEnd(reason);
+    return this.close();
+  }
+
+  /** Stores a named subscription's position, if it is worth it or `always`. It reads the position at once. */
+  async save(always: boolean): Promise<void> {
+    const { channel } = this.#location;
+    if (this.#recordKey === undefined || this.#subscriber === undefined || !channel.durable) return;
+    if (!always && !this.#unsaved && performance.now() - this.#savedAt < IDLE_SAVE_MS) return;
+    const starts = channel.progressOf(this.#subscriber);
+    this.#unsaved = false;
+    this.#savedAt = performance.now();
+    if (String(starts) === this.#saved) return;
+    await this.#services.records.update(this.#recordKey, () => this.#record(starts));
+    this.#saved = String(starts);
+  }
+
+  #finish(store: () => Promise<void>): Promise<void> {
+    const { channel } = this.#location;
+    this.#closing = store().finally(() => {
+      if (this.#recordKey !== undefined) channel.named.delete(this.#recordKey);
+    });
+    this.#detach();
+    channel.handles.delete(this);
+    this.#options.signal?.removeEventListener('abort', this.#onAbort);
+    return this.#closing;
+  }
+
+  #record(starts: Starts): NamedRecord {
+    return { ...this.#location.id, name: this.#options.name as string, filter: this.#filter, starts };
+  }
+
+  #attach(starts: Starts): void {
+    const { channel, id: stream } = this.#location;
+    this.#subscriber = {
+      kind: 'outside',
+      id: uniqueId(),
+      name: this.#options.name ?? ANONYMOUS,
+      filter: this.#services.filters.restore(this.#filter, channel.defaultFilter),
+      stream,
+      starts,
+      observation: this.#listener.observation,
+      pulled: this.pulled,
+      passed: this.#passed,
+    };
+    channel.outside.add(this.#subscriber);
+    channel.joined(
+      this.#subscriber,
+      starts.map(([partition]) => partition),
+    );
+  }
+
+  #detach(): void {
+    const { channel } = this.#location;
+    if (this.#subscriber === undefined) return;
+    channel.outside.delete(this.#subscriber);
+    channel.left(this.#subscriber);
+    this.#subscriber = undefined;
+  }
+
+  readonly #passed = ({ fault }: Envelope): void => {
+    this.#unsaved = true;
+    if (fault?.lostFrom !== undefined && this.#listener.endsOnLoss)
+      this.end(fault.error as MillraceError).catch(ignore);
+  };
+
+  readonly #onAbort = (): void => {
+    this.end(aborted(this.#options.signal as AbortSignal)).catch(ignore);
+  };
+}

@@ -1,0 +1,74 @@
+import type { Envelope } from '../delivery/envelope.ts';
+import type { Offer, Router } from '../delivery/router.ts';
+import type { StreamId } from '../ports/log.ts';
+import { Audience } from './audience.ts';
+import { type ExplicitSubscriber, type OutsideSubscriber, startIn } from './subscription.ts';
+
+/** Routes events to subscriptions that each name one stream. */
+export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> implements Router {
+  readonly #byId = new Map<string, S>();
+  readonly #byStream = new Map<string, Map<string, Audience<S>>>();
+
+  get empty(): boolean {
+    return this.#byId.size === 0;
+  }
+
+  add(subscriber: S): void {
+    const { namespace, key } = subscriber.stream;
+    const streams = this.#byStream.get(namespace) ?? new Map<string, Audience<S>>();
+    const audience = streams.get(key) ?? new Audience<S>();
+    this.#byStream.set(namespace, streams.set(key, audience));
+    this.#byId.set(subscriber.id, subscriber);
+    audience.add(subscriber);
+  }
+
+  delete(subscriber: S): void {
+    const { namespace, key } = subscriber.stream;
+    const streams = this.#byStream.get(namespace);
+    const audience = streams?.get(key);
+    this.#byId.delete(subscriber.id);
+    audience?.delete(subscriber);
+    if (audience?.all.size === 0) streams?.delete(key);
+  }
+
+  /** The subscribers of one stream. */
+  of({ namespace, key }: StreamId): Iterable<S> {
+    return this.#byStream.get(namespace)?.get(key)?.all ?? [];
+  }
+
+  route(event: Envelope, offer: Offer): void {
+    const { namespace, key, offset } = event.entry;
+    const { partition } = event.origin;
+    if (event.fault?.lostFrom !== undefined) {
+      for (const subscriber of this.#byId.values()) {
+        if (offset >= (startIn(subscriber.starts, partition) ?? Number.POSITIVE_INFINITY))
+          offer(subscriber, subscriber.id, event);
+      }
+      return;
+    }
+    const audience = this.#byStream.get(namespace)?.get(key);
+    if (audience === undefined) return;
+    for (const subscriber of audience.candidates(event)) {
+      if (offset < (startIn(subscriber.starts, partition) ?? 0)) continue;
+      const passed = subscriber.filter === undefined ? event : subscriber.filter.apply(event);
+      if (passed !== undefined) offer(subscriber, subscriber.id, passed);
+    }
+  }
+
+  subscriberOf(id: string): S | undefined {
+    return this.#byId.get(id);
+  }
+
+  streamOf(id: string): StreamId | undefined {
+    return this.#byId.get(id)?.stream;
+  }
+
+  narrowedTo(ids: Iterable<string>): Router {
+    const narrowed = new SubscriberIndex<S>();
+    for (const id of ids) {
+      const subscriber = this.#byId.get(id);
+      if (subscriber !== undefined) narrowed.add(subscriber);
+    }
+    return narrowed;
+  }
+}

@@ -1,0 +1,117 @@
+import type { Envelope } from '../delivery/envelope.ts';
+import { MillraceError } from '../errors.ts';
+import type { GrainRecord } from '../grains/grain-record.ts';
+import { abortSignal, anything, integer, type Rule, rule, shape } from '../options.ts';
+import type { FilterChoice } from '../ports/filter.ts';
+import type { StreamId } from '../ports/log.ts';
+import { filterChoice } from '../ports/rules.ts';
+import type { Observation } from '../streams/observer.ts';
+import type { Token } from '../streams/token.ts';
+import type { GrainAddress } from '../values/context.ts';
+import type { Filter, StoredFilter } from './filters.ts';
+
+export const DEFAULT_NAME = 'default';
+export const ANONYMOUS = '(anonymous)';
+export const MAX_LAST = 1_000_000;
+
+/** Where a subscription begins. Give at most one. */
+export interface StartOptions {
+  /** `'latest'` by default. A token's own event is included. */
+  readonly from?: 'latest' | 'earliest' | Date | Token | undefined;
+  /** Begins with the event after this one. */
+  readonly after?: Token | undefined;
+  /** Begins with the stream's latest `last` items, counted before any filter. */
+  readonly last?: number | undefined;
+}
+
+/** Options of `subscribe`, `observable` and `events`. */
+export interface SubscribeOptions extends StartOptions {
+  readonly filter?: FilterChoice | undefined;
+  /** Tells a subscriber's subscriptions to one stream apart. Outside a grain it also makes the position durable. */
+  readonly name?: string | undefined;
+  /** Stops the wait. Outside a grain, it also ends the subscription whenever it aborts. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+export const subscriptionName: Rule = rule(
+  'text of 1 to 4,096 characters',
+  (name) => typeof name === 'string' && name.length > 0 && name.length <= 4096 && name.isWellFormed(),
+);
+
+const startRules = {
+  from: rule(
+    "'latest', 'earliest', a Date or a token",
+    (from) => typeof from === 'string' || (from instanceof Date && !Number.isNaN(from.getTime())),
+  ),
+  after: anything,
+  last: integer(0, MAX_LAST),
+};
+
+function oneStart(options: Rule): Rule {
+  return (value, path) => {
+    options(value, path);
+    const given = Object.keys(startRules).filter((name) => (value as Record<string, unknown>)[name] !== undefined);
+    if (given.length > 1)
+      throw new MillraceError('INVALID_OPTION', `${path} has ${given.join(' and ')}. Give only one.`);
+  };
+}
+
+export const startOptions: Rule = oneStart(shape(startRules));
+export const subscribeOptions: Rule = oneStart(
+  shape({ ...startRules, filter: filterChoice, name: subscriptionName, signal: abortSignal }),
+);
+
+/** The first offset that a subscription gets in each partition. It gets all of a partition that is not listed. */
+export type Starts = readonly (readonly [partition: number, offset: number])[];
+
+export function startIn(starts: Starts, partition: number): number | undefined {
+  for (const start of starts) if (start[0] === partition) return start[1];
+  return undefined;
+}
+
+/** An explicit subscription, as its grain's record and the pub/sub store hold it. A rewind gives it a new id. */
+export interface StoredSubscription extends StreamId {
+  readonly id: string;
+  readonly provider: string;
+  readonly name: string;
+  readonly filter: StoredFilter | undefined;
+  readonly starts: Starts;
+}
+
+interface SubscriberBase {
+  readonly id: string;
+  readonly name: string;
+  readonly filter: Filter | undefined;
+}
+
+export interface ImplicitSubscriber extends SubscriberBase {
+  readonly kind: 'implicit';
+  readonly type: string;
+  readonly namespace: string;
+}
+
+export interface ExplicitSubscriber extends SubscriberBase {
+  readonly kind: 'explicit';
+  readonly stream: StreamId;
+  readonly starts: Starts;
+  readonly grain: GrainAddress;
+}
+
+export interface OutsideSubscriber extends SubscriberBase {
+  readonly kind: 'outside';
+  readonly stream: StreamId;
+  readonly starts: Starts;
+  readonly observation: Observation;
+  /** A loop pulls its events when it pleases, so neither `drain` nor `stop` waits for it. */
+  readonly pulled: boolean;
+  /** Hears that it has finished with some events, the last of which is `event`. */
+  passed(event: Envelope): void;
+}
+
+export type GrainSubscriber = ImplicitSubscriber | ExplicitSubscriber;
+export type Subscriber = GrainSubscriber | OutsideSubscriber;
+
+/** The grain's own record has the last word, since the pub/sub store hears of a change only afterwards. */
+export function isSubscribed(record: GrainRecord, subscriber: Pick<GrainSubscriber, 'kind' | 'id'>): boolean {
+  return subscriber.kind === 'implicit' || record.subscriptions.some(({ id }) => id === subscriber.id);
+}

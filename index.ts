@@ -1,0 +1,53 @@
+export type { DeadLetter, DeadLetters, WaitOptions } from './core/delivery/dead-letters.ts';
+export { type ErrorCode, MillraceError } from './core/errors.ts';
+export { type DeactivationReason, Grain, type GrainClass, type GrainOptions } from './core/grains/grain.ts';
+export type { Key } from './core/grains/keys.ts';
+export { addressOf, type GrainRef } from './core/grains/reference.ts';
+export type { GrainRuntime } from './core/grains/runtime.ts';
+export type { DeepReadonly, State, StateOptions } from './core/grains/state.ts';
+export type { FilterChoice, FilterEquality, IStreamFilter } from './core/ports/filter.ts';
+export type {
+  Log,
+  LogBounds,
+  LogEntry,
+  LogInfo,
+  LogPage,
+  NewEntry,
+  ReadRequest,
+  Retention,
+  StreamId,
+} from './core/ports/log.ts';
+export type { Logger } from './core/ports/logger.ts';
+export type {
+  DurableProvider,
+  EventCodec,
+  ProviderContext,
+  Pump,
+  SimpleProvider,
+  StreamProvider,
+} from './core/ports/provider.ts';
+export type { Due, RecordWrite, Store, StoreContext, StoredRecord, StoreLogOptions } from './core/ports/store.ts';
+export type { RetryOptions } from './core/silo/settings.ts';
+export type { Silo, StopOptions } from './core/silo/silo.ts';
+export type { PartitionStatus, SiloStatus } from './core/silo/status.ts';
+export { defineStream, type StreamDefinition, type StreamOptions } from './core/streams/definition.ts';
+export type { StreamItem } from './core/streams/event-iterator.ts';
+export type { GrainStream } from './core/streams/grain-stream.ts';
+export type { Observer, ObserverObject, StreamEvent } from './core/streams/observer.ts';
+export type { PublishOptions } from './core/streams/publisher.ts';
+export type { Stream } from './core/streams/silo-stream.ts';
+export { compareTokens, parseToken, type Token } from './core/streams/token.ts';
+export type { Subscriptions } from './core/subscriptions/administration.ts';
+export type { GrainSubscription, StreamAddress } from './core/subscriptions/grain-subscriptions.ts';
+export type { ImplicitSubscription } from './core/subscriptions/implicit.ts';
+export type { Subscription } from './core/subscriptions/outside-subscription.ts';
+export type { StartOptions, SubscribeOptions } from './core/subscriptions/subscription.ts';
+export type { GrainAddress } from './core/values/context.ts';
+export type { ErrorDetails } from './core/values/error-details.ts';
+export { match } from './filters/match.ts';
+export type { Query } from './filters/query.ts';
+export { embeddedStore } from './providers/embedded/embedded-store.ts';
+export { memoryStore } from './providers/memory/memory-store.ts';
+export { type SimpleStreamsOptions, simpleStreams } from './providers/simple/simple-streams.ts';
+export { type StoreStreamsOptions, storeStreams } from './providers/store-streams/store-streams.ts';
+export { type SiloOptions, startSilo } from './start-silo.ts';

@@ -1,0 +1,47 @@
+import type { Silo } from 'millrace';
+import { type Reading, Readings } from './grains/streams.ts';
+import type { Totals } from './ingest.ts';
+
+const EVENTS_PER_ROUND = 4_000;
+/** Publishing is faster than handling. Waiting now and then keeps the run close to the time asked for. */
+const ROUNDS_PER_DRAIN = 8;
+
+export interface Simulation {
+  readonly devices: number;
+  readonly durationMs: number;
+  readonly signal: AbortSignal;
+  onProgress(fraction: number): void;
+}
+
+const around = (middle: number, spread: number): number =>
+  Math.round((middle + (Math.random() + Math.random() - 1) * spread) * 100) / 100;
+
+/** A boiler's reading. One in ten thousand overheats. */
+const reading = (device: number): Reading => ({
+  fields: [
+    ['temperature', Math.random() < 1e-4 ? around(96, 4) : around(60 + (device % 8) * 2, 8)],
+    ['pressure', around(1.5, 0.4)],
+    ['flow', around(12, 3)],
+  ],
+});
+
+/** Publishes random readings as fast as they are handled, for a time. */
+export async function simulate(silo: Silo, simulation: Simulation, totals: Totals): Promise<void> {
+  const { devices, durationMs, signal } = simulation;
+  const length = Math.ceil(EVENTS_PER_ROUND / devices);
+  const started = performance.now();
+  let device = 0;
+  for (let round = 1, fraction = 0; fraction < 1; round++) {
+    signal.throwIfAborted();
+    const publishes = Array.from({ length: Math.min(devices, EVENTS_PER_ROUND) }, () => {
+      device = (device % devices) + 1;
+      const key = `boiler-${String(device).padStart(3, '0')}`;
+      return silo.stream(Readings, key).nextBatch(Array.from({ length }, () => reading(device)));
+    });
+    await Promise.all(publishes);
+    totals.counted += publishes.length * length;
+    if (round % ROUNDS_PER_DRAIN === 0) await silo.drain({ signal });
+    fraction = (performance.now() - started) / durationMs;
+    simulation.onProgress(fraction);
+  }
+}

@@ -1,0 +1,136 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { gzipSync } from 'node:zlib';
+import { expect, onTestFinished, test } from 'vitest';
+import { scratchDir } from '../../support/scratch.ts';
+
+const MAIN = fileURLToPath(new URL('../../../dist/apps/iot/main.js', import.meta.url));
+
+function start(cwd, args, env = {}) {
+  const child = spawn(process.execPath, [MAIN, ...args], { cwd, env });
+  onTestFinished(() => void child.kill('SIGKILL'));
+  const output = { stdout: '', stderr: '' };
+  for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (text) => (output[name] += text));
+  // A process that is killed leaves its input unread.
+  child.stdin.on('error', () => {});
+  return { child, output, done: once(child, 'close').then(([code, signal]) => ({ code, signal, ...output })) };
+}
+
+function run(cwd, args, { input = '', env = {} } = {}) {
+  const { child, done } = start(cwd, args, env);
+  child.stdin.end(input);
+  return done;
+}
+
+/** 60,000 rows of 20 devices. Every thousandth is bad, so standard error shows how far a run is. */
+const LINES = Array.from({ length: 60_000 }, (_, row) => (row % 1_000 === 999 ? 'bad' : `d${row % 20},${row / 4}`));
+const upTo = (rows) => `id,v\n${LINES.slice(0, rows).join('\n')}\n`;
+const JSON_FLAGS = ['--key', 'id', '--json'];
+
+function expected() {
+  const devices = {};
+  for (let device = 0; device < 20; device++) {
+    const all = LINES.filter((line) => line.startsWith(`d${device},`)).map((line) => Number(line.split(',')[1]));
+    const v = { count: all.length, min: all[0], max: all.at(-1), mean: all.reduce((a, b) => a + b) / all.length };
+    devices[`d${device}`] = { events: all.length, fields: { v } };
+  }
+  return { devices, rejected: 60 };
+}
+
+test('killed again and again in mid-run, it ends with the figures of a clean run, and keeps them', async () => {
+  const dir = scratchDir();
+  for (const rows of [15_000, 30_000, 45_000]) {
+    // The input stays open, so the kill cannot come too late.
+    const { child, output, done } = start(dir, ['-', ...JSON_FLAGS]);
+    child.stdin.write(upTo(rows + 5_000));
+    await expect.poll(() => output.stderr).toContain(`Line ${rows + 1} is rejected`);
+    child.kill('SIGKILL');
+    expect(await done).toMatchObject({ signal: 'SIGKILL', stdout: '' });
+  }
+  writeFileSync(join(dir, 'all.gz'), gzipSync(upTo(60_000)));
+  const resumed = await run(dir, ['all.gz', ...JSON_FLAGS]);
+  expect(JSON.parse(resumed.stdout)).toEqual(expected());
+  expect(resumed.code).toBe(0);
+  const again = await run(dir, ['-', ...JSON_FLAGS], { input: upTo(60_000) });
+  expect(again).toEqual({ ...resumed, stderr: 'Skipped 60,000 rows that an earlier run has read.\n' });
+});
+
+test.each([
+  ['SIGINT', 130],
+  ['SIGTERM', 143],
+])('%s stops a run that waits for input, and the next goes on', async (signal, code) => {
+  const dir = scratchDir();
+  const { child, output, done } = start(dir, ['-', ...JSON_FLAGS]);
+  child.stdin.write(upTo(5_500));
+  await expect.poll(() => output.stderr).toContain('Line 5001 is rejected');
+  child.kill(signal);
+  expect(await done).toMatchObject({ code, stderr: expect.stringContaining('Stopping') });
+  const resumed = await run(dir, ['-', ...JSON_FLAGS], { input: upTo(60_000) });
+  expect(resumed.stderr).toMatch(/Skipped [1-5],\d{3} rows/);
+  expect(JSON.parse(resumed.stdout)).toEqual(expected());
+});
+
+test('a gzip that is cut short fails, and the whole one then completes it', async () => {
+  const dir = scratchDir();
+  const input = gzipSync(upTo(60_000));
+  const cut = await run(dir, ['-', ...JSON_FLAGS], { input: input.subarray(0, input.length >> 1) });
+  expect(cut).toMatchObject({ code: 1, stdout: '', stderr: expect.stringContaining('gzip data is cut short') });
+  expect(JSON.parse((await run(dir, ['-', ...JSON_FLAGS], { input })).stdout)).toEqual(expected());
+});
+
+test('the simulation prints figures and its rate, and continues from its stored state', async () => {
+  const dir = scratchDir();
+  const count = (text, pattern) => Number(pattern.exec(text)[1].replaceAll(',', ''));
+  let total = 0;
+  for (let round = 0; round < 2; round++) {
+    const { code, stdout, stderr } = await run(dir, ['--seconds', '0.1', '--devices', '3']);
+    expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
+    expect(stdout).toMatch(/^boiler-003: .*\n.*mean\n {2}temperature/m);
+    total += count(stdout, /This run: ([\d,]+) events in .* a second/);
+    expect(count(stdout, /Stored: 3 devices, ([\d,]+) events/)).toBe(total);
+  }
+});
+
+test('under npm start, paths are relative to where it was typed; a file with no key is one device', async () => {
+  const dir = scratchDir();
+  const home = join(dir, 'home');
+  mkdirSync(home);
+  writeFileSync(join(home, 'boiler.csv'), 'temp\n1\n');
+  const env = { INIT_CWD: home, npm_lifecycle_event: 'start' };
+  await run(dir, ['boiler.csv', '--data-dir', 'state'], { env });
+  writeFileSync(join(home, 'boiler.csv'), 'temp\n3\n');
+  const { stdout } = await run(home, ['boiler.csv', '--data-dir', 'state', '--json']);
+  const temp = { count: 2, min: 1, max: 3, mean: 2 };
+  expect(JSON.parse(stdout)).toEqual({ devices: { 'boiler.csv': { events: 2, fields: { temp } } }, rejected: 0 });
+});
+
+test('control characters in a file never reach the terminal', async () => {
+  const dir = scratchDir();
+  const input = 'id,temp\n\x1b[2J\u009bx,99\nb,1\nb,\x1b[31m\n';
+  const table = await run(dir, ['-', '--key', 'id'], { input });
+  const json = await run(dir, ['-', ...JSON_FLAGS], { input });
+  expect(table.stdout).toContain('\\u001b[2J\\u009bx: 1 event');
+  expect(table.stdout + table.stderr + json.stdout).not.toMatch(/(?!\n)\p{Cc}/u);
+  expect(Object.keys(JSON.parse(json.stdout).devices)).toContain('\x1b[2J\u009bx');
+});
+
+test.each([
+  [['--kye', 'id'], '', 2, '--kye'],
+  [['--key', 'id'], '', 2, 'needs a file'],
+  [['--alert', 'temp'], '', 2, '--alert must look like'],
+  [['--topic', 't'], '', 2, '--topic needs --kafka'],
+  [['missing.csv'], '', 1, 'There is no file'],
+  [['-'], '', 1, 'The input is empty'],
+  [['-', '--key', 'id'], 'a,b\n1,2\n', 1, 'are "a", "b"'],
+  [['-', '--key', 'id'], 'id,v\n,2\n', 1, 'Every row was rejected'],
+])('%j with input %j exits with %i', async (args, input, code, message) => {
+  const result = await run(scratchDir(), args, { input });
+  expect(result).toMatchObject({ code, stdout: '', stderr: expect.stringContaining(message) });
+});
+
+test('--help succeeds', async () => {
+  expect(await run(scratchDir(), ['--help'])).toMatchObject({ code: 0, stdout: expect.stringContaining('--key') });
+});

@@ -1,0 +1,9 @@
+export { azureQueueStreams } from './azure-queue-streams.ts';
+export type {
+  AzureQueueAccount,
+  AzureQueueOutputOptions,
+  AzureQueueSenderOptions,
+  AzureQueueStreamsOptions,
+} from './options.ts';
+export { azureQueueOutput } from './output.ts';
+export { type AzureQueueSender, azureQueueSender } from './sender.ts';

@@ -1,0 +1,95 @@
+import { MillraceError } from '../../core/errors.ts';
+import { type Key, keyText } from '../../core/grains/keys.ts';
+import { uniqueId } from '../../core/hashing.ts';
+import { abortSignal, shape } from '../../core/options.ts';
+import type { StreamId } from '../../core/ports/log.ts';
+import { definitionOf, type StreamDefinition } from '../../core/streams/definition.ts';
+import { EntryCodec } from '../../core/streams/entry-codec.ts';
+import { MAX_ID_LENGTH } from '../../core/streams/publisher.ts';
+import { ClassRegistry, detachedValues } from '../../core/values/context.ts';
+import { copyValue } from '../../core/values/copy.ts';
+import { abortable } from '../../core/waiting.ts';
+import { maxJsonBytes, toMessage } from './encoding.ts';
+import { eventJson, idRule } from './envelope.ts';
+import { type AzureQueueSenderOptions, checkSenderOptions, DEFAULT_SENDS } from './options.ts';
+import { Packer } from './packer.ts';
+import { Queue } from './queue.ts';
+
+/** Publishes through an Azure queue, from a program that has no silo. */
+export interface AzureQueueSender {
+  /** Both methods resolve once the queue has the events. Sending again under the same `id` counts once. */
+  stream<T>(
+    stream: StreamDefinition<T>,
+    key: Key,
+  ): {
+    next(item: T, options?: { id?: string | undefined; signal?: AbortSignal | undefined }): Promise<void>;
+    nextBatch(
+      items: readonly T[],
+      options?: { id?: string | undefined; signal?: AbortSignal | undefined },
+    ): Promise<void>;
+  };
+  /** Waits for the sends that have begun, and refuses any more. */
+  close(): Promise<void>;
+}
+
+interface SendOptions {
+  readonly id?: string | undefined;
+  readonly signal?: AbortSignal | undefined;
+}
+
+const checkSendOptions = shape({ id: idRule(MAX_ID_LENGTH), signal: abortSignal });
+
+/** A sender for a queue that `azureQueueStreams` reads. It validates events, gives them ids and packs small ones. */
+export async function azureQueueSender(options: AzureQueueSenderOptions): Promise<AzureQueueSender> {
+  checkSenderOptions(options, 'azureQueueSender options');
+  const { encoding = 'base64', concurrency = DEFAULT_SENDS, timeToLiveMs } = options;
+  const values = { ...detachedValues, classes: new ClassRegistry(options.classes) };
+  const codec = new EntryCodec('json', values);
+  const queue = await Queue.open({ ...options }, options.queue);
+  const packer = new Packer(maxJsonBytes(encoding), concurrency, (json) =>
+    queue.send(toMessage(Buffer.from(json), encoding), timeToLiveMs),
+  );
+  const sends = new Set<Promise<void>>();
+  let closed = false;
+
+  async function pack(stream: StreamDefinition, to: StreamId, items: readonly unknown[], ids: (n: number) => string) {
+    const { validator } = definitionOf(stream);
+    let checked = items;
+    if (validator !== undefined) {
+      validator.prepare();
+      // The caller is free to change its items while a rule is awaited.
+      const copies = Array.from(items, (item) => copyValue(item, values, 'event'));
+      checked = await Promise.all(copies.map(async (copy) => validator.check(copy)));
+    }
+    await packer.add(Array.from(checked, (item, index) => eventJson(to, ids(index), codec.encode(item))));
+  }
+
+  async function send(stream: StreamDefinition, to: StreamId, items: unknown, given: SendOptions, batch: boolean) {
+    checkSendOptions(given, `${batch ? 'nextBatch' : 'next'} options`);
+    if (closed) throw new MillraceError('SILO_STOPPED', 'This sender is closed.');
+    if (!Array.isArray(items)) throw new MillraceError('INVALID_ARGUMENT', 'nextBatch takes an array of items.');
+    const { id, signal } = given;
+    const ids = (index: number): string => (id === undefined ? uniqueId() : batch ? `${id}#${index}` : id);
+    await abortable(signal, () => {
+      const sending = pack(stream, to, items, ids).finally(() => sends.delete(sending));
+      sends.add(sending);
+      return sending;
+    });
+  }
+
+  return {
+    stream(stream, key) {
+      const { namespace, isPattern } = definitionOf(stream);
+      if (isPattern) throw new MillraceError('INVALID_ARGUMENT', `Nothing can be sent to the pattern ${namespace}.`);
+      const to = { namespace, key: keyText(key) };
+      return {
+        next: (item, given = {}) => send(stream, to, [item], given, false),
+        nextBatch: (items, given = {}) => send(stream, to, items, given, true),
+      };
+    },
+    async close() {
+      closed = true;
+      await Promise.allSettled(sends);
+    },
+  };
+}

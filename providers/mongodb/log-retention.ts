@@ -1,0 +1,36 @@
+import type { Retention } from '../../core/ports/log.ts';
+import { type LogCollection, type Mark, type PackOutline, startOf } from './log-collection.ts';
+
+const PACKS_IN_PASS = 1000;
+
+/** Removes the oldest packs until the log is within both bounds. Any number of processes may do so at once. */
+export async function enforceRetention(
+  collection: LogCollection,
+  { maxAgeMs, maxBytes }: Required<Retention>,
+  mustWait: (pack: PackOutline) => boolean,
+): Promise<void> {
+  // There is usually nothing to do, and the oldest pack alone shows that.
+  for (let limit = 1; ; limit = PACKS_IN_PASS) {
+    const packs = await collection.oldest(limit);
+    if (packs.length === 0) return;
+    const { head, tails } = await collection.survey();
+    const cutoff = Date.now() - maxAgeMs;
+    const starts = new Map<number, Mark>();
+    let bytes = tails.reduce((sum, tail, partition) => sum + tail.bytes - startOf(head, partition).bytes, 0);
+    let removed = 0;
+    for (const pack of packs) {
+      const start = starts.get(pack.partition) ?? startOf(head, pack.partition);
+      if (pack.offset < start.end) {
+        // A pass that was cut short, or a stale writer, left this one behind.
+        starts.set(pack.partition, start);
+      } else {
+        if ((pack.timestamp >= cutoff && bytes <= maxBytes) || mustWait(pack)) break;
+        bytes -= pack.bytes - start.bytes;
+        starts.set(pack.partition, pack);
+      }
+      removed++;
+    }
+    if (removed > 0) await collection.trim(starts);
+    if (removed < limit) return;
+  }
+}

@@ -1,0 +1,81 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { hasCode } from '../../core/errors.ts';
+import { type LogCollection, startOf, tailOf } from './log-collection.ts';
+import type { LogTails } from './log-tails.ts';
+
+/** After a longer pause a writer looks before it inserts, since retention may have passed the end that it knew. */
+const TRUST_TAIL_MS = 1000;
+const LOSSES_BEFORE_PLEA = 3;
+const YIELD_MS = 25;
+
+/** Appends packs to one partition, in competition with other processes. */
+export class PartitionWriter {
+  /** Where an append that is not yet confirmed has put its pack. Retention must wait for it. */
+  unconfirmed: number | undefined;
+  readonly #collection: LogCollection;
+  readonly #tails: LogTails;
+  readonly #partition: number;
+  #wroteAt = Number.NEGATIVE_INFINITY;
+  #pleas: number | undefined;
+  #mustYield = false;
+
+  constructor(collection: LogCollection, tails: LogTails, partition: number) {
+    this.#collection = collection;
+    this.#tails = tails;
+    this.#partition = partition;
+  }
+
+  /** Resolves with the offset of the pack's first entry. */
+  async append(count: number, blocks: readonly Uint8Array[], bytes: number): Promise<number> {
+    const partition = this.#partition;
+    // The last winner knows the end without asking, so it would keep winning if it never stood back.
+    if (this.#mustYield) await delay(YIELD_MS);
+    const deadline = performance.now() + this.#collection.connection.timeoutMs;
+    try {
+      for (let losses = 0; performance.now() < deadline; losses++) {
+        if (losses >= LOSSES_BEFORE_PLEA) await this.#collection.plead(partition);
+        if (losses > 0 || performance.now() - this.#wroteAt > TRUST_TAIL_MS) await this.#findTail();
+        const tail = this.#tails.of(partition);
+        const pack = {
+          partition,
+          offset: tail.end,
+          end: tail.end + count,
+          bytes: tail.bytes + bytes,
+          timestamp: Math.max(Date.now(), tail.timestamp),
+        };
+        this.unconfirmed = pack.offset;
+        if (!(await this.#collection.insert(pack, blocks))) continue;
+        await this.#confirm(pack.offset);
+        this.#tails.advance(partition, pack);
+        return pack.offset;
+      }
+    } finally {
+      this.unconfirmed = undefined;
+    }
+    throw new Error(`other writers kept partition ${partition} busy for too long`);
+  }
+
+  async #findTail(): Promise<void> {
+    const last = await this.#collection.outlineAt(this.#partition);
+    const head = await this.#collection.head(this.#partition);
+    this.#pleas = head.pleas[this.#partition];
+    this.#tails.advance(this.#partition, tailOf(head, this.#partition, last));
+  }
+
+  async #confirm(offset: number): Promise<void> {
+    this.#wroteAt = Number.NEGATIVE_INFINITY;
+    const head = await this.#collection.head(this.#partition).catch(async (error) => {
+      // The collection was dropped, and the log that takes its place must not begin with our pack.
+      if (hasCode(error, 'LOG_REPLACED')) await this.#collection.remove(this.#partition, offset);
+      throw error;
+    });
+    const start = startOf(head, this.#partition);
+    if (offset < start.end) {
+      this.#tails.advance(this.#partition, start);
+      throw new Error(`retention passed offset ${offset} of partition ${this.#partition} while it was being written`);
+    }
+    this.#mustYield = head.pleas[this.#partition] !== this.#pleas;
+    this.#pleas = head.pleas[this.#partition];
+    this.#wroteAt = performance.now();
+  }
+}

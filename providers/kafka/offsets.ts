@@ -62,7 +62,7 @@ export class Offsets {
   async #list(partition: number, timestamp: number, isolationLevel = READ_COMMITTED): Promise<number> {
     const topics = [{ topic: this.#cluster.topic.name, partitions: [{ partition, timestamp }] }];
     const { responses } = await this.#cluster
-      .pool(this.#cluster.leader(partition), 'control')
+      .pool(this.#cluster.leader(partition), 'offsets')
       .use(({ broker }) => broker.listOffsets({ isolationLevel, topics }));
     const offset = responses[0]?.partitions[0]?.offset;
     if (offset === undefined) throw new Error('The broker said nothing about the partition');

@@ -65,9 +65,9 @@ export interface KafkaStreamsOptions {
   readonly sasl?: KafkaSasl | undefined;
   /** The name that the brokers' logs and quotas know. `millrace` by default. */
   readonly clientId?: string | undefined;
-  /** The limit on connecting to one broker and signing in. 5,000 by default. */
+  /** The limit on connecting to a broker, and on asking it about the cluster. 5,000 by default. */
   readonly connectTimeoutMs?: number | undefined;
-  /** The limit on one request, and how long an append goes on trying. 30,000 by default. */
+  /** The limit on any other request, and how long an append goes on trying. 30,000 by default. */
   readonly timeoutMs?: number | undefined;
 }
 

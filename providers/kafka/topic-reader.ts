@@ -121,7 +121,7 @@ export class TopicReader {
     const request = { topic: this.#cluster.topic, waitMs, positions };
     const answer = await this.#cluster
       .pool(address, purpose)
-      .use((connection) => connection.send(FETCH, request), waitMs);
+      .use((connection) => connection.send(FETCH, request), this.#cluster.settings.timeoutMs + waitMs);
     if (answer.errorCode !== 0) throw brokerError(answer.errorCode);
     return answer.partitions;
   }

@@ -8,7 +8,7 @@ import { brokerError, errorType, isTransient, reasonOf } from './driver.ts';
 import { Pool } from './pool.ts';
 
 /** The most connections to one broker, by purpose. They are apart so that one kind of work never waits for another. */
-export const POOL_SIZES = { poll: 9, read: 4, append: 8, control: 2, progress: 1 };
+export const POOL_SIZES = { poll: 9, read: 4, append: 8, offsets: 2, control: 1, progress: 1 };
 
 /** Long enough for a leader to hand over, and short enough for the silo to hear of an outage. */
 export const BRIEF_RETRY_MS = 3000;
@@ -16,6 +16,8 @@ export const BRIEF_RETRY_MS = 3000;
 export interface Leader extends Address {
   readonly epoch: number;
 }
+
+const poolKey = (address: Address, purpose: string): string => `${purpose} ${addressText(address)}`;
 
 /** The brokers, and what they last said about one topic. */
 export class Cluster {
@@ -41,7 +43,7 @@ export class Cluster {
 
   pool(address: Address, purpose: keyof typeof POOL_SIZES): Pool {
     if (this.#closed) throw this.#closedError();
-    const key = `${purpose} ${address.host} ${address.port}`;
+    const key = poolKey(address, purpose);
     let pool = this.#pools.get(key);
     if (pool === undefined) {
       pool = new Pool({ host: address.host, port: address.port }, this.settings, POOL_SIZES[purpose]);
@@ -58,11 +60,11 @@ export class Cluster {
     return { ...address, epoch: known.epoch };
   }
 
-  /** Asks the broker that answered last. Failing that it asks all at once, so that dead ones cost one timeout. */
+  /** Asks the broker that answered last. After a failure it looks for another, among all of them at once. */
   async anyBroker<T>(work: (connection: Connection) => Promise<T>): Promise<T> {
     this.#informant ??= await this.#findLiveBroker();
     try {
-      return await this.pool(this.#informant, 'control').use(work);
+      return await this.pool(this.#informant, 'control').use(work, this.settings.connectTimeoutMs);
     } catch (error) {
       // A broker that is cut off from its cluster answers too, so any failure is a reason to look for another.
       this.#informant = undefined;
@@ -114,7 +116,7 @@ export class Cluster {
     const known = [...this.settings.seeds, ...(this.#metadata?.brokers.values() ?? [])];
     const attempts = [...new Map(known.map((address) => [addressText(address), address])).values()].map((address) =>
       this.pool(address, 'control')
-        .use((connection) => connection.send(METADATA, this.settings.topic))
+        .use((connection) => connection.send(METADATA, this.settings.topic), this.settings.connectTimeoutMs)
         .then(() => address),
     );
     try {
@@ -137,8 +139,17 @@ export class Cluster {
       const advice = 'Its offsets no longer mean what the silo has stored.';
       throw new MillraceError('LOG_REPLACED', `The Kafka topic "${name}" was deleted and created again. ${advice}`);
     }
+    for (const [id, address] of this.#metadata?.brokers ?? []) if (!metadata.brokers.has(id)) this.#abandon(address);
     this.#metadata = metadata;
     return metadata;
+  }
+
+  /** A host that vanishes closes no sockets, so its requests would otherwise wait out their timeouts. */
+  #abandon(address: Address): void {
+    for (const purpose of Object.keys(POOL_SIZES)) {
+      this.#pools.get(poolKey(address, purpose))?.close();
+      this.#pools.delete(poolKey(address, purpose));
+    }
   }
 }
 

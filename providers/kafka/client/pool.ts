@@ -22,12 +22,12 @@ export class Pool {
     this.#free = size;
   }
 
-  /** Lends a connection. `waitMs` is how long the broker is asked to hold the request. */
-  async use<T>(work: (connection: Connection) => Promise<T>, waitMs = 0): Promise<T> {
+  /** Lends a connection, for up to `timeoutMs`. */
+  async use<T>(work: (connection: Connection) => Promise<T>, timeoutMs = this.#settings.timeoutMs): Promise<T> {
     if (this.#free > 0) this.#free--;
     else await new Promise<void>((resolve, reject) => this.#queue.push({ resolve, reject }));
     try {
-      return await this.#lend(work, waitMs);
+      return await this.#lend(work, timeoutMs);
     } finally {
       const next = this.#queue.shift();
       if (next === undefined) this.#free++;
@@ -40,7 +40,7 @@ export class Pool {
     for (const connection of [...this.#idle.splice(0), ...this.#busy]) connection.destroy('is no longer in use');
   }
 
-  async #lend<T>(work: (connection: Connection) => Promise<T>, waitMs: number): Promise<T> {
+  async #lend<T>(work: (connection: Connection) => Promise<T>, timeoutMs: number): Promise<T> {
     if (this.#closed) throw new Error('The connection is closed');
     let reused = this.#idle.pop();
     for (; reused?.isBroken || reused?.isNearExpiry; reused = this.#idle.pop()) reused.destroy('is no longer in use');
@@ -48,7 +48,7 @@ export class Pool {
     this.#busy.add(connection);
     try {
       if (reused === undefined) await this.#connect(connection);
-      return await connection.within(this.#settings.timeoutMs + waitMs, () => work(connection));
+      return await connection.within(timeoutMs, () => work(connection));
     } catch (error) {
       if (connection.isBroken) {
         // The rest would each wait out a timeout of their own, one after another.

@@ -141,6 +141,15 @@ describe('writing', () => {
     expect((await readAll(log, 0)).map(textOf)).toEqual(['a', 'b', 'c']);
   });
 
+  test('becomes a new producer when the broker has forgotten the old one', async () => {
+    const { log } = await openLog(server.brokers);
+    await log.append(0, [entry('k', 'a')]);
+    const unknownProducer = { errorCode: 59 };
+    let sent = 0;
+    intercept(async (name, _request, send) => (name === 'Produce' && ++sent === 1 ? unknownProducer : send()));
+    expect([await log.append(0, [entry('k', 'b')]), sent]).toEqual([[1], 2]);
+  });
+
   test('compresses with each codec in a form that the Java consumer reads', async () => {
     const topic = await createTopic(server.brokers);
     const sizes = [];

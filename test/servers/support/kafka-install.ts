@@ -60,7 +60,7 @@ export async function spawnJava(mainClass, args, stdio, flags = []) {
 }
 
 /** Runs one of Kafka's main classes to its end, and gives what it printed. */
-export async function runJava(mainClass, args, input: string | Uint8Array = '') {
+export async function runJava(mainClass, args, input = '') {
   const { child, exited } = await spawnJava(mainClass, args, 'pipe', ['-Dorg.slf4j.simpleLogger.defaultLogLevel=warn']);
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {

@@ -6,13 +6,13 @@ export function kafkaTool(name, brokers, args, input?) {
 }
 
 /**
- * Writes one record for each line, which is text or bytes. With `keys` a line is `key<TAB>value`, and with `headers`
+ * Writes one record for each line of text. With `keys` a line is `key<TAB>value`, and with `headers`
  * it starts with `name:value,name:value<TAB>`. `NULL` stands for a null key, value or list of headers.
  */
 export function consoleProduce(brokers, topic, lines, { keys = false, headers = false, compression = 'none' } = {}) {
   const properties = [`parse.key=${keys}`, `parse.headers=${headers}`, 'null.marker=NULL'];
   const args = ['--topic', topic, '--compression-codec', compression, ...properties.flatMap((p) => ['--property', p])];
-  const input = Buffer.concat(lines.flatMap((line) => [Buffer.from(line), Buffer.from('\n')]));
+  const input = lines.map((line) => `${line}\n`).join('');
   return kafkaTool('ConsoleProducer', brokers, args, input);
 }
 

@@ -29,7 +29,7 @@ export async function startKafka(options = {}) {
   return { brokers, kill: nodes[0].kill, restart: nodes[0].restart, stop };
 }
 
-/** Private brokers, three by default: `{ brokers, nodes: [{ id, address, kill(signal), restart() }], stop() }`. */
+/** Private brokers, three by default: `{ brokers, nodes: [{ id, address, kill(signal), freeze(), restart() }], stop() }`. */
 export async function startKafkaCluster({ size = 3, properties = {}, listeners = {}, formatArgs = [] } = {}) {
   const root = mkdtempSync(join(tmpdir(), 'millrace-kafka-'));
   const ports = new Set();
@@ -112,5 +112,5 @@ function brokerNode(id, port, dir, properties) {
   }
 
   const format = (args) => runJava('kafka.tools.StorageTool', ['format', '-c', config, ...args]);
-  return { id, address: `127.0.0.1:${port}`, format, kill, restart };
+  return { id, address: `127.0.0.1:${port}`, format, kill, restart, freeze: () => running.child.kill('SIGSTOP') };
 }

@@ -3,7 +3,7 @@ import { type Key, keyText } from '../../core/grains/keys.ts';
 import { uniqueId } from '../../core/hashing.ts';
 import { abortSignal, shape } from '../../core/options.ts';
 import type { StreamId } from '../../core/ports/log.ts';
-import { definitionOf, type StreamDefinition } from '../../core/streams/definition.ts';
+import { checkItem, definitionOf, type StreamDefinition } from '../../core/streams/definition.ts';
 import { EntryCodec } from '../../core/streams/entry-codec.ts';
 import { MAX_ID_LENGTH } from '../../core/streams/publisher.ts';
 import { ClassRegistry, detachedValues } from '../../core/values/context.ts';
@@ -59,7 +59,7 @@ export async function azureQueueSender(options: AzureQueueSenderOptions): Promis
       validator.prepare();
       // The caller is free to change its items while a rule is awaited.
       const copies = Array.from(items, (item) => copyValue(item, values, 'event'));
-      checked = await Promise.all(copies.map(async (copy) => validator.check(copy)));
+      checked = await Promise.all(copies.map(async (copy) => checkItem(stream, copy)));
     }
     await packer.add(Array.from(checked, (item, index) => eventJson(to, ids(index), codec.encode(item))));
   }

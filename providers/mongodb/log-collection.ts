@@ -36,8 +36,8 @@ export interface Head {
   readonly partitions: number;
   /** By partition, the last pack that retention has passed. */
   readonly starts: Readonly<Record<number, Mark>>;
-  /** By partition, how often a writer has asked the others to let it have a turn. */
-  readonly pleas: Readonly<Record<number, number>>;
+  /** By partition, how often a writer has asked the others to let it have a turn, and the pause that it last asked for. */
+  readonly pleas: Readonly<Record<number, { readonly count: number; readonly pauseMs: number }>>;
 }
 
 export const ORIGIN: Mark = { end: 0, bytes: 0, timestamp: 0 };
@@ -153,10 +153,11 @@ export class LogCollection {
     await this.connection.apply({ delete: this.name, deletes });
   }
 
-  plead(partition: number): Promise<void> {
+  plead(partition: number, pauseMs: number): Promise<void> {
+    const u = { $inc: { [`pleas.${partition}.count`]: 1 }, $set: { [`pleas.${partition}.pauseMs`]: pauseMs } };
     return this.connection.apply({
       update: this.name,
-      updates: [{ q: HEAD, u: { $inc: { [`pleas.${partition}`]: 1 } } }],
+      updates: [{ q: HEAD, u }],
     });
   }
 }

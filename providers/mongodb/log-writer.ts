@@ -6,7 +6,9 @@ import type { LogTails } from './log-tails.ts';
 /** After a longer pause a writer looks before it inserts, since retention may have passed the end that it knew. */
 const TRUST_TAIL_MS = 1000;
 const LOSSES_BEFORE_PLEA = 3;
-const YIELD_MS = 25;
+/** A plea is heard only after the others' next append, which may cost us one more try. */
+const TRIES_IN_PAUSE = 2;
+const MAX_PAUSE_MS = 1000;
 
 /** Appends packs to one partition, in competition with other processes. */
 export class PartitionWriter {
@@ -17,7 +19,7 @@ export class PartitionWriter {
   readonly #partition: number;
   #wroteAt = Number.NEGATIVE_INFINITY;
   #pleas: number | undefined;
-  #mustYield = false;
+  #pauseMs = 0;
 
   constructor(collection: LogCollection, tails: LogTails, partition: number) {
     this.#collection = collection;
@@ -29,11 +31,15 @@ export class PartitionWriter {
   async append(count: number, blocks: readonly Uint8Array[], bytes: number): Promise<number> {
     const partition = this.#partition;
     // The last winner knows the end without asking, so it would keep winning if it never stood back.
-    if (this.#mustYield) await delay(YIELD_MS);
-    const deadline = performance.now() + this.#collection.connection.timeoutMs;
+    if (this.#pauseMs > 0) await delay(this.#pauseMs);
+    const began = performance.now();
+    const deadline = began + this.#collection.connection.timeoutMs;
     try {
       for (let losses = 0; performance.now() < deadline; losses++) {
-        if (losses >= LOSSES_BEFORE_PLEA) await this.#collection.plead(partition);
+        if (losses >= LOSSES_BEFORE_PLEA) {
+          const tryMs = (performance.now() - began) / losses;
+          await this.#collection.plead(partition, Math.min(MAX_PAUSE_MS, Math.ceil(TRIES_IN_PAUSE * tryMs)));
+        }
         if (losses > 0 || performance.now() - this.#wroteAt > TRUST_TAIL_MS) await this.#findTail();
         const tail = this.#tails.of(partition);
         const pack = {
@@ -58,7 +64,7 @@ export class PartitionWriter {
   async #findTail(): Promise<void> {
     const last = await this.#collection.outlineAt(this.#partition);
     const head = await this.#collection.head(this.#partition);
-    this.#pleas = head.pleas[this.#partition];
+    this.#pleas = head.pleas[this.#partition]?.count;
     this.#tails.advance(this.#partition, tailOf(head, this.#partition, last));
   }
 
@@ -74,8 +80,9 @@ export class PartitionWriter {
       this.#tails.advance(this.#partition, start);
       throw new Error(`retention passed offset ${offset} of partition ${this.#partition} while it was being written`);
     }
-    this.#mustYield = head.pleas[this.#partition] !== this.#pleas;
-    this.#pleas = head.pleas[this.#partition];
+    const plea = head.pleas[this.#partition];
+    this.#pauseMs = plea !== undefined && plea.count !== this.#pleas ? plea.pauseMs : 0;
+    this.#pleas = plea?.count;
     this.#wroteAt = performance.now();
   }
 }

@@ -291,7 +291,7 @@ describe('a start that fails', () => {
 test('calls to a frozen server fail in bounded time, and work again when it thaws', async () => {
   const context = newContext();
   const [store, log] = [await openStore(context, { timeoutMs: 1000 }), await openLog(context, { timeoutMs: 1000 })];
-  server.freeze();
+  await server.freeze();
   const calls = [store.read(['k']), store.write([put('k', 0)]), log.append(0, [entry('k')])];
   const outcomes = await Promise.allSettled([...calls, log.read(1, { from: 0, wait: true })]);
   server.thaw();

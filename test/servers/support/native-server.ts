@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
 import { connect } from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
+import { run } from './install.ts';
 
 const START_TIMEOUT_MS = 90_000;
 
@@ -47,6 +48,12 @@ export async function nativeServer({ command, args, env, dir, port, ready = asyn
     await exited;
   }
 
+  async function freeze() {
+    child.kill('SIGSTOP');
+    // The signal takes a moment, in which the server could still answer.
+    while (!(await run('ps', ['-o', 'stat=', '-p', String(child.pid)])).stdout.includes('T')) await delay(5);
+  }
+
   async function stop() {
     await kill();
     process.off('exit', abandon);
@@ -60,5 +67,5 @@ export async function nativeServer({ command, args, env, dir, port, ready = asyn
     await stop();
     throw error;
   }
-  return { port, start, kill, stop, freeze: () => child.kill('SIGSTOP'), thaw: () => child.kill('SIGCONT') };
+  return { port, start, kill, stop, freeze, thaw: () => child.kill('SIGCONT') };
 }

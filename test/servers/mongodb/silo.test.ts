@@ -1,0 +1,107 @@
+import { defineStream, Grain, startSilo } from 'millrace';
+import { mongoStore } from 'millrace/mongodb';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { recordingLogger } from '../../support/scratch.ts';
+import { customerSilo, Orders, persist, upTo } from '../support/counting.ts';
+import { privateMongoServer, uniqueDatabase, withMongo } from '../support/mongodb.ts';
+
+let server = null;
+
+beforeAll(async () => {
+  server = await privateMongoServer();
+});
+afterAll(() => server?.stop());
+
+test('large events and batches are delivered whole, or refused with the limit', async () => {
+  const lengths = [];
+  const store = mongoStore({ url: server.url, database: uniqueDatabase() });
+  const { silo } = await customerSilo({ store });
+  const stream = silo.stream(defineStream('blobs'), 'k');
+  await stream.subscribe((text) => void lengths.push(text.length));
+  const sizes = [40_000, 70_000, 4 * 2 ** 20, ...Array(7).fill(3e6)];
+  await stream.nextBatch(sizes.map((size) => 'x'.repeat(size)));
+  await expect(stream.next('x'.repeat(5e6))).rejects.toThrow(/TOO_LARGE.*4,?259,?840/);
+  await expect.poll(() => lengths).toEqual(sizes);
+});
+
+test('grains outlive their silo, keep a second silo out, and can be found by type and key', async () => {
+  const database = uniqueDatabase();
+  const options = () => ({ serviceId: 'shop', store: mongoStore({ url: server.url, database }) });
+  const first = await customerSilo(options());
+  for (const key of ['ada', 'eu/42']) await first.silo.stream(Orders, key).next({ n: 1 });
+  await first.silo.drain();
+  await expect(customerSilo(options())).rejects.toMatchObject({ code: 'ALREADY_RUNNING' });
+  await first.silo.stop();
+  expect(await (await customerSilo(options())).numbers('eu/42')).toEqual([1]);
+
+  const found = await withMongo(server.url, (client) =>
+    client
+      .db(database)
+      .collection('records.shop')
+      .distinct('_id', { _id: /^grain\/customer\//, version: { $gt: 0 } }),
+  );
+  expect(found).toEqual(['grain/customer/ada', 'grain/customer/eu%2f42']);
+});
+
+test('every event counts once and in order, through two grains, when mongod is killed twice under load', async () => {
+  const Copies = defineStream('copies');
+  const relay = (type, from, to) =>
+    class extends Grain {
+      static type = type;
+      static implicit = [from];
+      #tally = this.state('tally', () => ({ count: 0, misplaced: 0 }));
+
+      onActivate() {
+        this.observe(from, async ({ n }) => {
+          this.#tally.update((tally) => {
+            if (n !== tally.count++) tally.misplaced++;
+          });
+          if (to) await this.stream(to, this.key).next({ n });
+        });
+      }
+
+      async tally() {
+        return this.#tally.value;
+      }
+    };
+  const grains = [relay('first', Orders, Copies), relay('second', Copies, undefined)];
+  const logger = recordingLogger();
+  const said = (pattern) => logger.lines.filter((line) => pattern.test(line.message)).length;
+  const store = mongoStore({ url: server.url, database: uniqueDatabase(), timeoutMs: 2000 });
+  const silo = await startSilo({ grains, store, logger });
+  onTestFinished(() => silo.stop());
+
+  const sent = upTo(16).map(() => 0);
+  let done = false;
+  const producers = upTo(sent.length).map(async (key) => {
+    for (; !done; sent[key] += 5) {
+      const batch = upTo(5).map((n) => ({ n: sent[key] + n }));
+      await persist(() => silo.stream(Orders, key).nextBatch(batch, { id: `${sent[key]}` }));
+    }
+  });
+  const progress = async () => {
+    const target = sent[0] + 50;
+    await expect.poll(async () => (await silo.grain(grains[1], 0).tally()).count).toBeGreaterThan(target);
+  };
+
+  await progress();
+  // The first outage is over before any call gives up, and the second is not.
+  await server.kill();
+  await server.start();
+  await progress();
+  const warnings = said(/is failing/);
+  await server.kill();
+  await expect.poll(() => said(/is failing/)).toBeGreaterThan(warnings);
+  await server.start();
+  await progress();
+  done = true;
+  await Promise.all(producers);
+  await silo.drain();
+
+  for (const grain of grains) {
+    const tallies = await Promise.all(sent.map((_, key) => silo.grain(grain, key).tally()));
+    expect(tallies).toEqual(sent.map((count) => ({ count, misplaced: 0 })));
+  }
+  expect(await silo.deadLetters.list()).toEqual([]);
+  expect(said(/works again/)).toBeGreaterThan(0);
+});

@@ -41,6 +41,8 @@ export interface StoreContext {
   /** Records and logs of different services never meet. */
   readonly serviceId: string;
   readonly logger: Logger;
+  /** The silo is one of a cluster. The others open the same store and logs, and must see its writes and appends. */
+  readonly shared?: boolean;
 }
 
 /** How a store's own log is laid out and trimmed. */
@@ -57,7 +59,10 @@ export interface StoreLogOptions {
  * Every call settles within a bounded time, and a store that failed works again once its server or disk does.
  */
 export interface Store {
-  /** True if `open` itself refuses a second user, with `ALREADY_RUNNING`. Otherwise the silo takes a lease. */
+  /**
+   * True if `open` itself refuses a second user with `ALREADY_RUNNING`, unless both are `shared`.
+   * Otherwise a silo that runs alone takes a lease.
+   */
   readonly exclusive?: boolean;
 
   /** Connects, and creates what is missing. A store that was closed may be opened again. */

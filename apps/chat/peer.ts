@@ -1,0 +1,48 @@
+import type { WebSocket } from 'ws';
+import type { InboxView } from './inbox.ts';
+
+/** What a server says, apart from batches of messages. docs/chat.md describes the protocol. */
+export type ServerFrame =
+  | { type: 'joined'; room: string; name: string }
+  | { type: 'reset'; reason: 'expired' | 'invalid' }
+  | { type: 'ack'; id: string }
+  | { type: 'refused'; id: string | undefined; reason: string; retryMs?: number }
+  | { type: 'presence'; count: number; users: string[]; typingCount: number; typing: string[] }
+  | ({ type: 'inbox' } & InboxView)
+  | { type: 'pulse' };
+
+/** Bytes can go to any number of sockets, where text would be encoded again for each. */
+export const encode = (frame: ServerFrame): Buffer => Buffer.from(JSON.stringify(frame));
+
+const AS_TEXT = { binary: false };
+
+/** The sending side of one socket. Nothing here waits for it unless asked to, so it cannot delay the others. */
+export class Peer {
+  readonly name: string;
+  readonly #socket: WebSocket;
+  readonly #unreadBytes: number;
+  readonly #closed = new AbortController();
+
+  constructor(socket: WebSocket, name: string, unreadBytes: number) {
+    this.name = name;
+    this.#socket = socket;
+    this.#unreadBytes = unreadBytes;
+    socket.once('close', () => this.#closed.abort());
+  }
+
+  get closed(): AbortSignal {
+    return this.#closed.signal;
+  }
+
+  send(frame: Buffer): void {
+    const socket = this.#socket;
+    // A closing handshake would wait behind all that is unread. The client loses nothing: it resumes from its token.
+    if (socket.bufferedAmount > this.#unreadBytes) socket.terminate();
+    else if (socket.readyState === socket.OPEN) socket.send(frame, AS_TEXT);
+  }
+
+  /** Resolves once the frame has left this process, or the socket has closed. */
+  sendAndWait(frame: Buffer): Promise<void> {
+    return new Promise((resolve) => this.#socket.send(frame, AS_TEXT, () => resolve()));
+  }
+}

@@ -1,0 +1,103 @@
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { MillraceError } from 'millrace';
+import { printable } from '../shared/terminal.ts';
+import { gate } from './gate.ts';
+import { DEFAULT_LIMITS, type Limits } from './limits.ts';
+import { Allowance } from './pacing.ts';
+import { type PageFile, readPageFiles, SECURITY_HEADERS } from './page-files.ts';
+import { Sockets } from './sockets.ts';
+import type { ChatHost } from './streams.ts';
+
+export interface ChatOptions {
+  /** Any free port by default. */
+  readonly port?: number | undefined;
+  /** `127.0.0.1` by default. */
+  readonly host?: string | undefined;
+  /** Other origins under which the page is reached, such as a proxy's `https://chat.example.com`. */
+  readonly origins?: readonly string[] | undefined;
+  readonly limits?: Partial<Limits> | undefined;
+  /** Hears what the silo could not do. By default it goes to standard error. */
+  readonly onError?: ((error: unknown) => void) | undefined;
+}
+
+export interface ChatServer {
+  readonly url: string;
+  readonly port: number;
+  /** Closes the sockets and the port, and leaves the silo running. */
+  close(): Promise<void>;
+}
+
+/** Connections beyond the limit of sockets, for loading the page and for being told that the server is full. */
+const SPARE_CONNECTIONS = 1000;
+
+function errorLog(): (error: unknown) => void {
+  const lines = new Allowance(1, 10);
+  return (error) => {
+    if (lines.take()) console.error(`chat: ${printable(error instanceof Error ? error.message : String(error))}`);
+  };
+}
+
+function target({ url = '' }: IncomingMessage): [path: string, query: string] {
+  const mark = url.indexOf('?');
+  return mark < 0 ? [url, ''] : [url.slice(0, mark), url.slice(mark + 1)];
+}
+
+const plain = (text: string): PageFile => ({ type: 'text/plain; charset=utf-8', body: Buffer.from(`${text}\n`) });
+
+function respond(response: ServerResponse, status: number, { type, body }: PageFile): void {
+  response.writeHead(status, { ...SECURITY_HEADERS, 'content-type': type, 'content-length': body.length }).end(body);
+}
+
+function refuseUpgrade(stream: Duplex, status: number, reason: string): void {
+  const head = `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nConnection: close\r\nContent-Type: text/plain`;
+  stream.on('error', () => {}).end(`${head}\r\n\r\n${reason}\n`, () => stream.destroy());
+}
+
+/** Serves the chat's page and sockets from a silo that was started with `chatSiloOptions()`. Several may share one. */
+export async function startChat(silo: ChatHost, options: ChatOptions = {}): Promise<ChatServer> {
+  const { port = 0, host = '127.0.0.1', origins = [], onError = errorLog() } = options;
+  const limits = { ...DEFAULT_LIMITS, ...options.limits };
+  const refusal = gate(host, origins);
+  const files = await readPageFiles();
+
+  const server = createServer((request, response) => {
+    const refused = refusal(request.headers);
+    const file = files.get(target(request)[0]);
+    if (refused !== undefined) respond(response, 403, plain(refused));
+    else if (file === undefined) respond(response, 404, plain('There is no such page.'));
+    else if (request.method === 'GET' || request.method === 'HEAD') respond(response, 200, file);
+    else respond(response.setHeader('allow', 'GET, HEAD'), 405, plain('Only GET and HEAD are allowed.'));
+  });
+  server.maxConnections = limits.sockets + SPARE_CONNECTIONS;
+  // After a restart every client comes back at once.
+  await once(server.listen({ port, host, backlog: 4096 }), 'listening').catch((cause: Error) => {
+    throw new MillraceError('INVALID_OPTION', `The chat cannot listen on that host and port: ${cause.message}.`, {
+      cause,
+    });
+  });
+
+  const sockets = new Sockets({ host: silo, limits, onError });
+  server.on('error', onError).on('upgrade', (request, stream, head) => {
+    const refused = refusal(request.headers);
+    const [path, query] = target(request);
+    if (refused !== undefined) refuseUpgrade(stream, 403, refused);
+    else if (path !== '/socket') refuseUpgrade(stream, 404, 'The socket is at /socket.');
+    else sockets.upgrade(request, stream, head, new URLSearchParams(query));
+  });
+
+  const address = server.address() as AddressInfo;
+  const shown = ['0.0.0.0', '::'].includes(address.address) ? 'localhost' : host.includes(':') ? `[${host}]` : host;
+  return {
+    url: `http://${shown}:${address.port}`,
+    port: address.port,
+    async close() {
+      const closed = new Promise((resolve) => server.close(resolve));
+      await sockets.close();
+      server.closeAllConnections();
+      await closed;
+    },
+  };
+}

@@ -1,5 +1,5 @@
 import { memoryStore, storeStreams } from 'millrace';
-import { streamSuite } from '../contracts/streams.ts';
+import { streamSuite } from '../../contracts/streams.ts';
 
 streamSuite('the memory store', () => {
   const store = memoryStore();

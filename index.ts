@@ -1,3 +1,6 @@
+export { type Client, type ClientOptions, connect } from './core/client/client.ts';
+export type { ClusterOptions } from './core/cluster/options.ts';
+export type { Placement, PlacementStrategy, SiloInfo } from './core/cluster/placement.ts';
 export type { DeadLetter, DeadLetters, WaitOptions } from './core/delivery/dead-letters.ts';
 export { type ErrorCode, MillraceError } from './core/errors.ts';
 export { type DeactivationReason, Grain, type GrainClass, type GrainOptions } from './core/grains/grain.ts';
@@ -44,6 +47,7 @@ export type { Subscription } from './core/subscriptions/outside-subscription.ts'
 export type { StartOptions, SubscribeOptions } from './core/subscriptions/subscription.ts';
 export type { GrainAddress } from './core/values/context.ts';
 export type { ErrorDetails } from './core/values/error-details.ts';
+export type { TlsOptions } from './core/wire/sockets.ts';
 export { match } from './filters/match.ts';
 export type { Query } from './filters/query.ts';
 export { embeddedStore } from './providers/embedded/embedded-store.ts';

@@ -67,7 +67,8 @@ export class Checkpointer {
     const checkpoint = checkpointOf(this.track);
     const actions = this.#afterNextSave.splice(0);
     try {
-      if (this.#inDoubt || !isDeepStrictEqual(checkpoint, this.#saved)) {
+      // Only a write that succeeds shows that the track is still this silo's, which the actions rely on.
+      if (this.#inDoubt || actions.length > 0 || !isDeepStrictEqual(checkpoint, this.#saved)) {
         this.#inDoubt = true;
         await this.#records.update<Checkpoint>(this.#key, () => checkpoint, this.#fence);
         this.#saved = checkpoint;

@@ -1,10 +1,12 @@
 import { MillraceError, quote } from '../errors.ts';
+import { sendErrand } from '../grains/errands.ts';
 import { perform } from '../grains/task-turn.ts';
 import type { Work } from '../grains/work.ts';
 import { abortSignal, integer, shape, text } from '../options.ts';
 import type { Services } from '../silo/services.ts';
 import { decodeRecord, recordKeys } from '../storage/layout.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
+import type { GrainAddress } from '../values/context.ts';
 import type { ErrorDetails } from '../values/error-details.ts';
 import { abortable } from '../waiting.ts';
 import { Envelope } from './envelope.ts';
@@ -110,25 +112,27 @@ export class Letters implements DeadLetters {
           'This letter holds no event that a subscriber could take. Publish a corrected one, and discard it.',
         );
       }
-      if (type === undefined || key === undefined) {
-        if (replay) await this.#replayOutside(letter);
-      } else {
-        const host = this.#services.catalog.host({ type, key });
-        await perform(host, { activate: replay, title: 'The replay' }, (turn) =>
-          this.#settleInTurn(turn, letter, replay),
-        );
+      if (type !== undefined && key !== undefined) {
+        await sendErrand(this.#services, { type, key }, { operation: 'settle-letter', payload: [id, replay] });
+      } else if (replay) {
+        await this.#replayOutside(letter);
       }
       // A grain's outbox does this too. Doing it here as well means that a list straight afterwards is right.
       await this.remove(id);
     });
   }
 
+  /** Replays or discards a letter of a grain that is on this silo. */
+  settleAt(grain: GrainAddress, id: string, replay: boolean): Promise<void> {
+    const options = { activate: replay, title: 'The replay' };
+    return perform(this.#services.catalog.host(grain), options, (turn) => this.#settleInTurn(turn, id, replay));
+  }
+
   /** The letter's removal commits with what its handler changed, so however often it is replayed, it counts once. */
-  async #settleInTurn(turn: Work, letter: Letter, replay: boolean): Promise<void> {
-    const { id } = letter;
+  async #settleInTurn(turn: Work, id: string, replay: boolean): Promise<void> {
     if (turn.ledger.record.outbox?.some((effect) => effect.kind === 'remove-letter' && effect.id === id))
       throw notFound(id);
-    await this.#get(id);
+    const letter = await this.#get(id);
     turn.draft().stage([{ kind: 'remove-letter', id }]);
     const event = replay ? this.#reopen(letter) : undefined;
     const { host } = turn;
@@ -138,18 +142,25 @@ export class Letters implements DeadLetters {
     await observation.deliver([event], 0, 1, subscription, letter.attempts + 1, host);
   }
 
-  async #replayOutside(letter: Letter): Promise<void> {
-    const { id, subscriber } = letter;
+  async #replayOutside({ id, subscriber }: Letter): Promise<void> {
+    const { cluster } = this.#services;
+    if (await this.replayHere(id)) return;
+    for (const member of cluster?.others ?? []) if (await cluster?.peers.ask(member, 'replay', id)) return;
+    throw new MillraceError(
+      'NOT_FOUND',
+      `The subscription ${quote(subscriber.subscription)} has no handler to replay to.`,
+    );
+  }
+
+  /** Gives false if the letter's subscriber, which is outside any grain, does not listen on this silo. */
+  async replayHere(id: string): Promise<boolean> {
+    const letter = await this.#get(id);
+    const { handle, subscription } = letter.subscriber;
     const listening = [...this.#services.channels.get(letter.provider).outside.of(letter.entry)];
     const target = listening.find(
-      (each) => (subscriber.handle ?? each.id) === each.id && each.name === subscriber.subscription && !each.pulled,
+      (each) => (handle ?? each.id) === each.id && each.name === subscription && !each.pulled,
     );
-    if (target === undefined) {
-      throw new MillraceError(
-        'NOT_FOUND',
-        `The subscription ${quote(subscriber.subscription)} has no handler in this silo to replay to.`,
-      );
-    }
+    if (target === undefined) return false;
     if (this.#replaying.has(id)) throw notFound(id);
     this.#replaying.add(id);
     try {
@@ -157,6 +168,7 @@ export class Letters implements DeadLetters {
       if (event !== undefined)
         await target.observation.deliver([event], 0, 1, target.name, letter.attempts + 1, this.#services.outside);
       await this.remove(id);
+      return true;
     } finally {
       this.#replaying.delete(id);
     }

@@ -52,12 +52,11 @@ export class DeliveryRun extends Work implements CommitWaiter {
 
   /** The grain could not be loaded or activated, or its handler has timed out. */
   override fail(error: unknown): void {
-    const waiting = this.#lane.next;
     if (this.#count > 0) {
       this.#blame(error);
       this.#acknowledge();
-    } else if (waiting !== undefined) {
-      this.#consumer.failures().failed(waiting.entry.offset, waiting.entry.offset, error);
+    } else {
+      this.#consumer.refused(error);
     }
     this.#consumer.ended();
   }
@@ -65,10 +64,11 @@ export class DeliveryRun extends Work implements CommitWaiter {
   committed(): void {
     this.#consumer.retries?.succeeded();
     this.#lane.confirm(this.#count);
+    this.#consumer.wake();
   }
 
   lost(): void {
-    this.#lane.taken = 0;
+    this.#lane.giveBack(this.#lane.taken);
     this.#consumer.failures().trouble();
     this.#consumer.wake();
   }
@@ -186,7 +186,7 @@ export class DeliveryRun extends Work implements CommitWaiter {
   /** Restores the state from before the run, and gives back the events whose changes went with it. */
   #undo(): void {
     this.undoChanges();
-    this.#lane.taken -= this.#count - this.#harmless;
+    this.#lane.giveBack(this.#count - this.#harmless);
     this.#count = this.#harmless;
   }
 

@@ -65,6 +65,12 @@ export class Lane {
     this.#feeder.progressed(this);
   }
 
+  /** The last `count` events that were handed over have to be handed over again. */
+  giveBack(count: number): void {
+    this.taken = Math.max(0, this.taken - count);
+    if (this.closed) this.#feeder.progressed(this);
+  }
+
   close(): void {
     this.closed = true;
     this.consumer.close();

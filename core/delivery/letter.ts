@@ -49,7 +49,7 @@ export function letterFor(
   const unique = digest([subscriber.id, key ?? '', origin.partition], 16);
   const type =
     subscriber.kind === 'implicit'
-      ? subscriber.type
+      ? subscriber.type || undefined
       : subscriber.kind === 'explicit'
         ? subscriber.grain.type
         : undefined;

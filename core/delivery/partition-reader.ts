@@ -1,137 +1,132 @@
-import type { LogBounds } from '../ports/log.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { DurableChannel } from '../streams/durable-channel.ts';
-import type { ImplicitRouter } from '../subscriptions/implicit.ts';
-import {
-  type ExplicitSubscriber,
-  type OutsideSubscriber,
-  type Starts,
-  startIn,
-} from '../subscriptions/subscription.ts';
-import { allFinished, coalesce, ignore } from '../waiting.ts';
+import { type ExplicitSubscriber, type OutsideSubscriber, startIn } from '../subscriptions/subscription.ts';
+import { allFinished, coalesce, ignore, until } from '../waiting.ts';
 import { type Checkpoint, Checkpointer } from './checkpoint.ts';
 import { GrainConsumer } from './grain-consumer.ts';
 import type { Consumer, Lane } from './lane.ts';
 import { OutsideConsumer } from './outside-consumer.ts';
 import { type Partition, shrunk } from './partition.ts';
-import type { Router } from './router.ts';
+import { withStrays } from './strays.ts';
 import { Track } from './track.ts';
 
-const EXPLICIT_TRACK = 'explicit';
+export const EXPLICIT_TRACK = 'explicit';
+/** How long a track that is changing hands waits for its deliveries, so that its next reader need not repeat them. */
+const RELEASE_WAIT_MS = 1000;
 
-/** An implicit subscription's one record, which fixes where it begins in all partitions at once. */
-interface Declaration {
-  readonly type: string;
-  readonly namespace: string;
-  readonly name: string;
-  readonly starts: Starts;
-}
-
-async function declare(
-  channel: DurableChannel,
-  router: ImplicitRouter,
-  partitions: readonly Partition[],
-): Promise<Starts> {
-  const { records } = channel.services;
-  const key = recordKeys.implicit(channel.name, router.id);
-  const stored = await records.get<Declaration>(key);
-  if (stored !== undefined) return stored.starts;
-  const from = router.from ?? channel.provider.from ?? 'earliest';
-  const offsetIn = async (partition: Partition): Promise<number> =>
-    from instanceof Date
-      ? partition.offsetAt(from.getTime())
-      : (await partition.bounds())[from === 'earliest' ? 'start' : 'end'];
-  const starts = await Promise.all(
-    partitions.map(async (partition) => [partition.number, await offsetIn(partition)] as const),
-  );
-  const { type, namespace, name } = router;
-  return (await records.create<Declaration>(key, { type, namespace, name, starts })).starts;
-}
-
-/** All the tracks of one partition, with their checkpoints. */
+/** The tracks of one partition that this silo reads, with their checkpoints. */
 export class PartitionReader {
   readonly partition: Partition;
   readonly #channel: DurableChannel;
-  readonly #checkpointers: Checkpointer[] = [];
-  readonly #marks = new Map<Track, Checkpoint['marks']>();
-  #explicit!: Checkpointer;
-  #outside!: Track;
-  #end = 0;
+  readonly #held = new Map<string, Checkpointer>();
+  /** Each silo reads for its own listeners, whoever holds the partition, and only while it has some. */
+  #outside: Track | undefined;
+  readonly #outsiders = new Set<string>();
+  /** Rises when all tracks are dropped, so that one that was being taken up at that moment is dropped too. */
+  #drops = 0;
+  #halted = false;
   #reported = -1;
 
-  private constructor(channel: DurableChannel, partition: Partition) {
+  constructor(channel: DurableChannel, partition: Partition) {
     this.#channel = channel;
     this.partition = partition;
   }
 
-  /** `added` partitions have appeared while the silo runs, so all who subscribe already get the whole of them. */
-  static async openAll(
-    channel: DurableChannel,
-    partitions: readonly Partition[],
-    added: boolean,
-  ): Promise<PartitionReader[]> {
-    const starts = await Promise.all(channel.implicit.map((router) => declare(channel, router, partitions)));
-    return allFinished(partitions.map((partition) => new PartitionReader(channel, partition).#open(starts, added)));
+  get trackNames(): string[] {
+    return [...this.#channel.implicit.map(({ id }) => id), EXPLICIT_TRACK];
   }
 
-  async #open(implicitStarts: readonly Starts[], added: boolean): Promise<this> {
-    const { implicit, explicit, outside } = this.#channel;
-    const bounds = await this.partition.bounds();
-    this.#end = bounds.end;
-    for (const [index, router] of implicit.entries()) {
-      await this.#resume(
-        router.id,
-        router,
-        startIn(implicitStarts[index] ?? [], this.partition.number) ?? bounds.start,
-        bounds,
-      );
-    }
-    this.#explicit = await this.#resume(EXPLICIT_TRACK, explicit.index, bounds.start, bounds);
-    this.#outside = new Track(this.partition, outside, added ? bounds.start : bounds.end, this.#createConsumer);
-    return this;
+  holds(name: string): boolean {
+    return this.#held.has(name);
   }
 
-  async #resume(name: string, router: Router, firstOffset: number, bounds: LogBounds): Promise<Checkpointer> {
-    const { records, ownership } = this.#channel.services;
+  async acquireAll(): Promise<void> {
+    await allFinished(this.trackNames.filter((name) => !this.holds(name)).map((name) => this.acquire(name)));
+  }
+
+  /** Resumes a track from its checkpoint. */
+  async acquire(name: string): Promise<void> {
+    const { services, implicit, explicit, name: provider } = this.#channel;
     const { number } = this.partition;
-    const key = recordKeys.checkpoint(this.#channel.name, name, number);
-    const saved = await records.get<Checkpoint>(key);
-    if (saved !== undefined && saved.offset > bounds.end) throw shrunk(number, saved.offset, bounds.end);
-    const track = new Track(this.partition, router, saved?.offset ?? firstOffset, this.#createConsumer);
-    const checkpointer = new Checkpointer(records, key, ownership.fence, track, saved);
-    this.#marks.set(track, saved?.marks ?? []);
-    this.#checkpointers.push(checkpointer);
-    return checkpointer;
+    const { fence } = services.ownership;
+    const drops = this.#drops;
+    const { start } = await this.partition.bounds();
+    const first = { offset: this.#channel.firstOffset(name, number) ?? start, marks: [] };
+    const key = recordKeys.checkpoint(provider, name, number);
+    // Writing it back under our fence shuts out its last reader, whatever that one still believes.
+    const saved = (await services.records.update<Checkpoint>(key, (stored) => stored ?? first, fence)) as Checkpoint;
+    const { end } = await this.partition.bounds();
+    if (saved.offset > end) throw shrunk(number, saved.offset, end);
+    if (name === EXPLICIT_TRACK) await explicit.refresh(number);
+    if (this.#halted || drops !== this.#drops) return;
+
+    const own = implicit.find(({ id }) => id === name) ?? explicit.index;
+    // One track looks out for strays. Where it can be an implicit one, the explicit one is spared reading a backlog.
+    const router =
+      name === this.trackNames[0] && this.#channel.provider.encoding !== undefined ? withStrays(own, implicit) : own;
+    const track = new Track(this.partition, router, saved.offset, this.#createConsumer);
+    this.#held.set(name, new Checkpointer(services.records, key, fence, track, saved));
+    if (name === EXPLICIT_TRACK) for (const subscriber of explicit.unloadedIn(number)) this.join(subscriber);
+    for (const [lane, offset] of saved.marks) track.lagFrom(lane, offset);
+    track.start();
   }
 
-  /** The explicit subscriptions have been loaded by now, so their marks find them. */
-  start(): void {
-    for (const [track, marks] of this.#marks) for (const [lane, offset] of marks) track.lagFrom(lane, offset);
-    this.#marks.clear();
-    this.partition.follow(this.#end);
-    for (const track of this.#tracks()) track.start();
+  async release(name: string): Promise<void> {
+    const checkpointer = this.#held.get(name);
+    if (checkpointer === undefined) return;
+    const { track } = checkpointer;
+    track.halt();
+    this.#held.delete(name);
+    await until(
+      () => [...track.lanes.values()].every((lane) => lane.taken === 0),
+      AbortSignal.timeout(RELEASE_WAIT_MS),
+    ).catch(ignore);
+    await checkpointer.save();
+  }
+
+  dropAll(): void {
+    this.#drops++;
+    for (const { track } of this.#held.values()) track.halt();
+    this.#held.clear();
   }
 
   join(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
-    const { number } = this.partition;
-    this.#trackOf(subscriber).lagFrom(subscriber.id, startIn(subscriber.starts, number) ?? 0);
-    if (subscriber.kind === 'explicit')
-      this.#explicit.afterNextSave(() => this.#channel.explicit.markLoaded(subscriber.id, number));
+    const { number, appender } = this.partition;
+    const from = startIn(subscriber.starts, number) ?? 0;
+    if (subscriber.kind === 'explicit') {
+      const checkpointer = this.#held.get(EXPLICIT_TRACK);
+      checkpointer?.track.lagFrom(subscriber.id, from);
+      checkpointer?.afterNextSave(() => this.#channel.explicit.markLoaded(subscriber.id, number));
+      return;
+    }
+    this.#outsiders.add(subscriber.id);
+    if (this.#outside === undefined) {
+      this.#outside = new Track(this.partition, this.#channel.outside, appender.knownEnd, this.#createConsumer);
+      if (this.#halted) this.#outside.halt();
+      else this.#outside.start();
+    }
+    this.#outside?.lagFrom(subscriber.id, from);
   }
 
   leave(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
-    this.#trackOf(subscriber).drop(subscriber.id);
+    (subscriber.kind === 'explicit' ? this.#held.get(EXPLICIT_TRACK)?.track : this.#outside)?.drop(subscriber.id);
+    if (!this.#outsiders.delete(subscriber.id) || this.#outsiders.size > 0) return;
+    this.#outside?.halt();
+    this.#outside = undefined;
   }
 
   progressOf({ id, starts }: OutsideSubscriber): number {
     const track = this.#outside;
-    return Math.max(track.lanes.get(id)?.resumeAt ?? track.position, startIn(starts, this.partition.number) ?? 0);
+    return Math.max(
+      track?.lanes.get(id)?.resumeAt ?? track?.position ?? 0,
+      startIn(starts, this.partition.number) ?? 0,
+    );
   }
 
-  /** The grains are done with all before this. */
+  /** The grains are done with all before this, in the tracks that this silo holds. */
   get doneTo(): number {
     let offset = Number.POSITIVE_INFINITY;
-    for (const { track } of this.#checkpointers) {
+    for (const { track } of this.#held.values()) {
       offset = Math.min(offset, track.position);
       for (const lane of track.lanes.values()) offset = Math.min(offset, lane.resumeAt ?? offset);
     }
@@ -146,12 +141,10 @@ export class PartitionReader {
   }
 
   hasHandled(end: number): boolean {
-    if (
-      this.#tracks().some((track) => track.position < end) ||
-      this.#checkpointers.some(({ track }) => track.lanes.size > 0)
-    )
-      return false;
-    return this.#awaitedOutsideLanes().length === 0;
+    if (this.#tracks().some((track) => track.position < end)) return false;
+    return (
+      [...this.#held.values()].every(({ track }) => track.lanes.size === 0) && this.#awaitedOutsideLanes().length === 0
+    );
   }
 
   get quiet(): boolean {
@@ -159,32 +152,33 @@ export class PartitionReader {
   }
 
   halt(): void {
+    this.#halted = true;
     for (const track of this.#tracks()) track.halt();
   }
 
   /** A `thorough` one also waits for the log to hear of the progress, which is only for monitoring and may fail. */
   async checkpoint(thorough: boolean): Promise<void> {
-    await allFinished(this.#checkpointers.map((checkpointer) => checkpointer.save()));
+    await allFinished([...this.#held.values()].map((checkpointer) => checkpointer.save()));
     const reporting = this.#report().catch(ignore);
     if (thorough) await reporting;
   }
 
   readonly #report = coalesce(async () => {
-    const offset = Math.min(...this.#checkpointers.map((checkpointer) => checkpointer.doneTo));
-    if (offset !== this.#reported) await this.#channel.log.reportProgress?.(this.partition.number, offset);
+    const offset = this.holds(EXPLICIT_TRACK) ? Math.min(...[...this.#held.values()].map(({ doneTo }) => doneTo)) : -1;
+    if (offset >= 0 && offset !== this.#reported)
+      await this.#channel.log.reportProgress?.(this.partition.number, offset);
     this.#reported = offset;
   });
 
   #tracks(): Track[] {
-    return [...this.#checkpointers.map(({ track }) => track), this.#outside];
-  }
-
-  #trackOf(subscriber: ExplicitSubscriber | OutsideSubscriber): Track {
-    return subscriber.kind === 'explicit' ? this.#explicit.track : this.#outside;
+    return [
+      ...[...this.#held.values()].map(({ track }) => track),
+      ...(this.#outside === undefined ? [] : [this.#outside]),
+    ];
   }
 
   #awaitedOutsideLanes(): Lane[] {
-    return [...this.#outside.lanes.values()].filter(
+    return [...(this.#outside?.lanes.values() ?? [])].filter(
       ({ subscriber }) => subscriber.kind === 'outside' && !subscriber.pulled,
     );
   }

@@ -49,6 +49,8 @@ export class Partition {
   #recent: Envelope[] = [];
   #recentFrom = 0;
   #recentBytes = 0;
+  #followers = 0;
+  #following = false;
 
   constructor(options: PartitionOptions) {
     const { log, origin, outage } = options;
@@ -58,13 +60,22 @@ export class Partition {
     this.bufferSize = options.bufferSize;
     this.indexesStreams = options.indexesStreams;
     this.appender = new Appender(log, this.number, outage);
-    this.bounds = coalesce(() => this.#ask(() => log.bounds(this.number)));
+    this.bounds = coalesce(async () => {
+      const bounds = await this.#ask(() => log.bounds(this.number));
+      this.appender.knownEnd = Math.max(this.appender.knownEnd, bounds.end);
+      return bounds;
+    });
   }
 
-  /** Starts the live feed at the partition's end. */
-  follow(end: number): void {
-    this.#restartAt(end);
-    void this.#follow();
+  /** Keeps the live feed running until the result is called. A silo does not read partitions that it has no use for. */
+  follow(): () => void {
+    this.#followers++;
+    if (!this.#following) void this.#follow();
+    return () => this.#followers--;
+  }
+
+  get followed(): boolean {
+    return this.#following;
   }
 
   offsetAt(timestamp: number): Promise<number> {
@@ -76,7 +87,7 @@ export class Partition {
     while (from >= this.end) {
       this.#options.closed.throwIfAborted();
       if (this.failure !== undefined) throw this.failure;
-      await this.moved.wait();
+      await this.moved.wait().finally(this.follow());
     }
     if (from >= this.#recentFrom) return this.#readRecent(from);
 
@@ -123,9 +134,13 @@ export class Partition {
 
   async #follow(): Promise<void> {
     const { closed } = this.#options;
-    for (let failures = 0; !closed.aborted && this.failure === undefined; ) {
+    this.#following = true;
+    for (let failures = 0, begun = false; !closed.aborted && this.failure === undefined && this.#followers > 0; ) {
       try {
-        const page = await this.#readLog({ from: this.end, wait: true, signal: closed });
+        const page = begun
+          ? await this.#readLog({ from: this.end, wait: true, signal: closed })
+          : (await this.bounds()).end;
+        begun = true;
         if (typeof page === 'number') this.#restartAt(page);
         else this.#remember((await this.#duplicates?.withoutLive(page.entries)) ?? page.entries, page.next);
         failures = 0;
@@ -134,6 +149,7 @@ export class Partition {
       }
       this.moved.ring();
     }
+    this.#following = false;
     this.moved.ring();
   }
 

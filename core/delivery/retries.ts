@@ -9,7 +9,9 @@ const NOT_THE_EVENTS_FAULT: ReadonlySet<ErrorCode> = new Set([
   'STORE_CONFLICT',
   'LOG_UNAVAILABLE',
   'OVERLOADED',
+  'SILO_LOST',
   'SILO_STOPPED',
+  'SILO_UNAVAILABLE',
   'FORMAT_TOO_NEW',
 ]);
 const MAX_CAUSES = 8;

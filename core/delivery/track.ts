@@ -43,6 +43,7 @@ export class Track implements Feeder {
   }
 
   start(): void {
+    this.#halt.signal.addEventListener('abort', this.partition.follow());
     this.#catchUp.start();
     void this.#run();
   }
@@ -51,6 +52,7 @@ export class Track implements Feeder {
   halt(): void {
     this.#halt.abort();
     this.#room.ring();
+    this.partition.moved.ring();
     for (const lane of this.lanes.values()) lane.close();
   }
 

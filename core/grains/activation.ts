@@ -4,6 +4,7 @@ import { type Definition, definitionOf, type StreamDefinition } from '../streams
 import { type GrainStream, GrainStreamHandle } from '../streams/grain-stream.ts';
 import { Observation, type Observer } from '../streams/observer.ts';
 import { Sequencer } from '../streams/sequencer.ts';
+import { type Commander, execute } from '../subscriptions/grain-subscriptions.ts';
 import { subscriptionName } from '../subscriptions/subscription.ts';
 import type { DeactivationReason, Grain, GrainClass, GrainContext } from './grain.ts';
 import type { GrainHost } from './host.ts';
@@ -59,6 +60,11 @@ export class Activation implements GrainContext {
     this.instance = this.host.type.instantiate(this);
   }
 
+  /** Changes this grain's subscriptions within whichever of its turns is running. */
+  get commander(): Commander {
+    return async (command) => execute(this.turn(), command);
+  }
+
   /** The activation's last turn. */
   async deactivate(reason: DeactivationReason): Promise<void> {
     if (this.#runtime !== undefined) await this.#runtime.flush();
@@ -82,6 +88,7 @@ export class Activation implements GrainContext {
   }
 
   state<T>(name: string, initial: () => T, options?: StateOptions<T>): State<T> {
+    this.host.type.assertStateful('have state');
     const cell = new StateCell(this, name, initial, options);
     if (this.#stateNames.includes(name)) {
       throw new MillraceError(

@@ -1,3 +1,4 @@
+import { encodeValue } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import type { Method } from './grain-type.ts';
@@ -8,14 +9,15 @@ import { Turn } from './turn.ts';
 export class CallTurn extends Turn {
   readonly #method: Method;
   readonly #args: unknown[];
-  readonly #caller: ValueContext;
+  /** Missing for a caller in another process, who gets the result encoded. */
+  readonly #caller: ValueContext | undefined;
   protected override readonly resolve: (result: unknown) => void;
   protected override readonly reject: (error: unknown) => void;
 
   constructor(
     method: Method,
     args: unknown[],
-    caller: ValueContext,
+    caller: ValueContext | undefined,
     resolve: (result: unknown) => void,
     reject: (error: unknown) => void,
   ) {
@@ -36,7 +38,9 @@ export class CallTurn extends Turn {
   }
 
   /** The result is copied before the next turn can change it. */
-  protected override conclude(result: unknown): unknown {
-    return copyValue(result, this.#caller, 'result');
+  protected override conclude(result: unknown, host: GrainHost): unknown {
+    return this.#caller === undefined
+      ? encodeValue(result, host.classes, 'result')
+      : copyValue(result, this.#caller, 'result');
   }
 }

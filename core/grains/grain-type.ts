@@ -1,3 +1,5 @@
+import { type PlacementStrategy, placementRule, strategyOf } from '../cluster/placement.ts';
+import type { Mode } from '../cluster/table.ts';
 import { MillraceError, quote } from '../errors.ts';
 import { bound, identifier, integer, shape } from '../options.ts';
 import type { Settings } from '../silo/settings.ts';
@@ -9,6 +11,8 @@ export type Method = (this: Grain, ...args: unknown[]) => unknown;
 
 export const grainOptionRules = { idleMs: bound, callTimeoutMs: bound, maxMailbox: integer(1) };
 
+const classOptions = shape({ ...grainOptionRules, placement: placementRule, statelessWorkers: integer(1, 1024) });
+
 /** A grain type as one silo knows it, with its live grains. */
 export class GrainType {
   readonly name: string;
@@ -19,6 +23,10 @@ export class GrainType {
   readonly idleMs: number;
   readonly callTimeoutMs: number;
   readonly maxMailbox: number;
+  readonly mode: Mode;
+  readonly strategy: PlacementStrategy | undefined;
+  readonly workers: number;
+  /** By key, or for stateless workers by number and key. */
   readonly hosts = new Map<string, GrainHost>();
 
   constructor(name: string, type: GrainClass | undefined, settings: Settings) {
@@ -29,6 +37,14 @@ export class GrainType {
     this.idleMs = type?.options?.idleMs ?? settings.idleMs;
     this.callTimeoutMs = type?.options?.callTimeoutMs ?? settings.callTimeoutMs;
     this.maxMailbox = type?.options?.maxMailbox ?? settings.maxMailbox;
+    this.strategy = strategyOf(type?.options?.placement);
+    this.workers = type?.options?.statelessWorkers ?? 0;
+    this.mode = this.workers > 0 ? 'stateless' : this.strategy === undefined ? 'key' : 'directory';
+  }
+
+  assertStateful(action: string): void {
+    if (this.mode === 'stateless')
+      throw new MillraceError('NOT_SUPPORTED', `"${this.name}" is a stateless worker, and cannot ${action}.`);
   }
 
   instantiate(context: GrainContext): Grain {
@@ -67,7 +83,16 @@ export function grainTypes(classes: readonly GrainClass[], settings: Settings): 
       );
     }
     identifier(type.type, `${type.name}.type`);
-    shape(grainOptionRules)(type.options ?? {}, `${type.name}.options`);
+    classOptions(type.options ?? {}, `${type.name}.options`);
+    if (
+      type.options?.statelessWorkers !== undefined &&
+      (type.options.placement !== undefined || type.implicit?.length)
+    ) {
+      throw new MillraceError(
+        'INVALID_GRAIN',
+        `${type.name} is a stateless worker, so it can have no placement and no implicit subscriptions.`,
+      );
+    }
     const other = types.get(type.type)?.class;
     if (other !== undefined) {
       throw new MillraceError('INVALID_GRAIN', `${other.name} and ${type.name} both have the type "${type.type}".`);

@@ -1,3 +1,4 @@
+import type { Placement } from '../cluster/placement.ts';
 import { MillraceError } from '../errors.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import type { GrainStream } from '../streams/grain-stream.ts';
@@ -10,15 +11,21 @@ import type { State, StateOptions } from './state.ts';
 
 /**
  * Why an activation ends: it was unused for `idleMs`, another needs its place under `maxActivations`, the silo is
- * stopping, or a turn timed out or failed to commit. When it is `'discarded'`, nothing more can be stored.
+ * stopping, the grain now belongs on another silo, or a turn timed out or failed to commit. When it is `'discarded'`, nothing more can be stored.
  */
-export type DeactivationReason = 'idle' | 'capacity' | 'shutdown' | 'discarded';
+export type DeactivationReason = 'idle' | 'capacity' | 'shutdown' | 'moved' | 'discarded';
 
 /** A grain type's `static options`, which override the silo's. */
 export interface GrainOptions {
   readonly idleMs?: number | undefined;
   readonly callTimeoutMs?: number | undefined;
   readonly maxMailbox?: number | undefined;
+  readonly placement?: Placement | undefined;
+  /**
+   * Makes it a stateless worker: each silo runs up to this many activations of a key, and a call goes to a free one on
+   * the caller's own silo. It has no state or subscriptions, and its publishes happen at once.
+   */
+  readonly statelessWorkers?: number | undefined;
 }
 
 /** A class that extends `Grain`. */

@@ -23,6 +23,8 @@ export class GrainHost extends Mailbox implements Caller {
   readonly services: Services;
   readonly type: GrainType;
   readonly key: string;
+  /** Its name among its type's hosts. */
+  readonly slot: string;
   running: Work | undefined;
   /** The scheduler's marks: it is in the queue of those ready to run, and in the list of those watched for timeouts. */
   ready = false;
@@ -35,8 +37,9 @@ export class GrainHost extends Mailbox implements Caller {
   #loading = false;
   #looping = false;
 
-  constructor(services: Services, type: GrainType, key: string) {
+  constructor(services: Services, type: GrainType, key: string, slot: string) {
     super();
+    this.slot = slot;
     this.services = services;
     this.type = type;
     this.key = key;
@@ -50,8 +53,13 @@ export class GrainHost extends Mailbox implements Caller {
     return `${this.type.name} ${quote(this.key)}`;
   }
 
-  get loaded(): boolean {
-    return this.#ledger !== undefined;
+  get ledger(): Ledger | undefined {
+    return this.#ledger;
+  }
+
+  /** How many turns are waiting or running. */
+  get load(): number {
+    return this.length + (this.running === undefined ? 0 : 1);
   }
 
   get active(): boolean {
@@ -193,6 +201,8 @@ export class GrainHost extends Mailbox implements Caller {
     const ledger = this.#ledger;
     if (this.first === undefined) return false;
     if (ledger === undefined) {
+      // With no ledger there is no activation, and so nothing to load the grain for.
+      if (this.first instanceof DeactivateTurn) return this.shift() !== undefined;
       if (!this.#loading && this.services.residency.admit(this, this.first.parent !== undefined)) void this.#load();
       return false;
     }
@@ -220,8 +230,10 @@ export class GrainHost extends Mailbox implements Caller {
     const { records, ownership } = this.services;
     this.#loading = true;
     try {
-      const fence = ownership.fenceOf(this.key);
-      this.#ledger = new Ledger(this, await records.read(recordKeys.grain(this.type.name, this.key)), fence);
+      const stateless = this.type.mode === 'stateless';
+      const fence = await (stateless ? 0 : ownership.claim(this));
+      const stored = stateless ? undefined : await records.read(recordKeys.grain(this.type.name, this.key));
+      this.#ledger = new Ledger(this, stored, fence);
     } catch (error) {
       this.failWhere(() => error);
     }

@@ -56,6 +56,11 @@ export class Ledger implements PendingWrite {
     return (this.#waitingForNextWrite?.length ?? 0) >= MAX_WAITING_TURNS || this.#outbox?.full === true;
   }
 
+  /** Whether the stored record, at this version and fence, is a late write of an earlier owner. */
+  hasMissed(version: number, fence: number): boolean {
+    return version > this.#version && fence < this.#fence;
+  }
+
   /** Takes a finished turn into the record, or throws and takes none of it. */
   accept(draft: Draft): void {
     if (this.failure !== undefined) throw this.failure;
@@ -91,7 +96,8 @@ export class Ledger implements PendingWrite {
     for (const waiter of this.#waiters()) waiter.checkDeadline?.(now, this.#host);
   }
 
-  prepare(): RecordWrite {
+  prepare(): RecordWrite | undefined {
+    if (this.failure !== undefined) return undefined;
     const { type, key, services } = this.#host;
     this.#dirty = false;
     this.#writing = true;
@@ -110,6 +116,7 @@ export class Ledger implements PendingWrite {
   }
 
   written(applied: boolean): void {
+    if (this.failure !== undefined) return;
     if (!applied) {
       this.failed(
         new MillraceError(
@@ -135,7 +142,7 @@ export class Ledger implements PendingWrite {
     this.failure = error;
     this.#waitingForThisWrite = this.#waitingForNextWrite = undefined;
     this.#host.ledgerFailed();
-    if (this.#outbox !== undefined) this.#host.services.recovery.request();
+    if (this.#outbox !== undefined) this.#host.services.recovery.request(this.#host.address);
     for (const waiter of waiters) waiter.lost(error);
   }
 

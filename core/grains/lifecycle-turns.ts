@@ -44,6 +44,7 @@ export class ActivateTurn extends Turn {
 export class DeactivateTurn extends Turn {
   readonly #owner: GrainHost;
   readonly #reason: DeactivationReason;
+  #ran = false;
 
   constructor(host: GrainHost, reason: DeactivationReason) {
     super();
@@ -64,6 +65,7 @@ export class DeactivateTurn extends Turn {
   }
 
   protected override run(host: GrainHost): unknown {
+    this.#ran = host.active;
     return host.active ? host.activation.deactivate(this.#reason) : undefined;
   }
 
@@ -74,7 +76,7 @@ export class DeactivateTurn extends Turn {
   protected override resolve(): void {}
 
   protected override reject(error: unknown): void {
-    reportFailedHook(this.#owner, error);
+    if (this.#ran) reportFailedHook(this.#owner, error);
   }
 }
 

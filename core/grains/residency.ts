@@ -57,8 +57,12 @@ export class Residency {
   }
 
   retire(host: GrainHost, reason: DeactivationReason): void {
-    if (host.place !== 'held') return;
-    this.#move(host, 'leaving');
+    if (host.place === 'held') this.dismiss(host, reason);
+  }
+
+  /** Has the grain deactivate after all that is in its mailbox now, even if it was on its way out before that came. */
+  dismiss(host: GrainHost, reason: DeactivationReason): void {
+    if (host.place === 'held') this.#move(host, 'leaving');
     host.deactivate(reason);
   }
 
@@ -78,7 +82,8 @@ export class Residency {
 
   /** A grain has neither an activation nor anything to do. */
   release(host: GrainHost): void {
-    if (host.type.hosts.get(host.key) === host) host.type.hosts.delete(host.key);
+    if (host.type.hosts.get(host.slot) === host) host.type.hosts.delete(host.slot);
+    host.services.cluster?.released(host);
     this.#move(host, 'none');
     while (this.#held < this.#cap && this.#nextWaiting < this.#waiting.length) {
       const next = this.#waiting[this.#nextWaiting++] as GrainHost;

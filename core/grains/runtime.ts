@@ -2,7 +2,7 @@ import type { Observable, SchedulerLike } from 'rxjs';
 import type { Logger } from '../ports/logger.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import { GrainPipeline } from '../streams/grain-pipeline.ts';
-import { type GrainSubscription, listSubscriptions } from '../subscriptions/grain-subscriptions.ts';
+import { describeAll, type GrainSubscription, handleOf } from '../subscriptions/grain-subscriptions.ts';
 import type { Activation } from './activation.ts';
 
 /** What the silo offers a grain beyond the members of `Grain`. */
@@ -44,7 +44,7 @@ export class ActivationRuntime implements GrainRuntime {
 
   subscriptions(): GrainSubscription[] {
     const activation = this.#activation;
-    return listSubscriptions(activation.turn(), async (action) => action(activation.turn()));
+    return describeAll(activation.turn()).map((description) => handleOf(description, activation.commander));
   }
 
   pipe<T, R>(

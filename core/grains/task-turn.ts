@@ -8,7 +8,6 @@ export interface TaskOptions {
   readonly activate: boolean;
   readonly background?: boolean;
   readonly title?: string;
-  readonly parent?: Work | undefined;
 }
 
 class TaskTurn extends Turn {
@@ -26,7 +25,6 @@ class TaskTurn extends Turn {
     super();
     this.#options = options;
     this.#task = task;
-    this.parent = options.parent;
     this.resolve = resolve as (result: unknown) => void;
     this.reject = reject;
   }

@@ -15,7 +15,7 @@ export abstract class Turn extends Work implements CommitWaiter {
   protected abstract reject(error: unknown): void;
 
   /** The last step within the turn. A throw here undoes it like any other. */
-  protected conclude(result: unknown): unknown {
+  protected conclude(result: unknown, _host: GrainHost): unknown {
     return result;
   }
 
@@ -55,7 +55,7 @@ export abstract class Turn extends Work implements CommitWaiter {
     this.#threw = threw;
     if (!threw) {
       try {
-        this.#outcome = this.conclude(outcome);
+        this.#outcome = this.conclude(outcome, host);
         this.keepChanges();
       } catch (error) {
         this.#outcome = error;

@@ -1,4 +1,5 @@
 import { MillraceError } from '../errors.ts';
+import type { Parent } from './cycles.ts';
 import { Draft } from './draft.ts';
 import type { GrainHost } from './host.ts';
 import type { Ledger } from './ledger.ts';
@@ -8,7 +9,9 @@ export abstract class Work {
   /** The one behind it in the mailbox. */
   next: Work | undefined;
   /** The turn of another grain that sent this, and is presumed to be waiting for it. */
-  parent: Work | undefined;
+  parent: Parent | undefined;
+  /** Names the turn in an ancestry, once one has needed to. */
+  id: string | undefined;
   /** When the scheduler first saw it waiting, or 0. Its timeout counts from then, so starting one reads no clock. */
   since = 0;
   /** Set while the turn runs. */

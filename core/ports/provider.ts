@@ -37,6 +37,9 @@ export interface DurableProvider {
   /** Where an implicit subscription begins when it is first seen, unless it says otherwise. */
   readonly from?: 'earliest' | 'latest' | Date | undefined;
 
+  /** Its log only sends events on, so subscribing to it is refused. */
+  readonly writeOnly?: boolean | undefined;
+
   /** A log that is not yet open. The silo opens and closes it. */
   createLog(context: ProviderContext): Log;
 

@@ -1,5 +1,5 @@
-import { hasCode, type MillraceError, messageOf, wrapError } from '../errors.ts';
-import { abortable, aborted, allFinished, ignore, recoveryDelayMs, sleep, until } from '../waiting.ts';
+import { type MillraceError, messageOf, wrapError } from '../errors.ts';
+import { abortable, aborted, allFinished, ignore, until } from '../waiting.ts';
 import type { Services } from './services.ts';
 
 const MAX_DEACTIVATION_ROUNDS = 10;
@@ -16,15 +16,18 @@ export async function start(
     if (signal?.aborted) throw aborted(signal);
   };
   checkSignal();
-  await store.open({ serviceId: settings.serviceId, logger }).catch((cause: unknown) => {
-    throw wrapError('STORE_UNAVAILABLE', 'The store cannot be opened', cause);
-  });
+  await store
+    .open({ serviceId: settings.serviceId, logger, shared: services.cluster !== undefined })
+    .catch((cause: unknown) => {
+      throw wrapError('STORE_UNAVAILABLE', 'The store cannot be opened', cause);
+    });
   try {
     checkSignal();
-    await ownership.take(store.exclusive === true, onLost);
     await allFinished(channels.all.map((channel) => channel.open()));
     checkSignal();
+    await ownership.take(signal, onLost);
     services.residency.start();
+    await ownership.begin();
     services.recovery.start();
     await allFinished(channels.all.map((channel) => channel.start()));
     checkSignal();
@@ -36,39 +39,9 @@ export async function start(
   }
 }
 
-/** Resolves once two passes in a row find the logs' ends unchanged, and all before them handled and checkpointed. */
-export async function drain(services: Services, signal: AbortSignal): Promise<void> {
-  const { channels, scheduler, recovery } = services;
-  const durable = channels.allDurable;
-  const settled = (): boolean => !recovery.busy && channels.all.every((channel) => channel.settled) && scheduler.idle;
-  const failure = (): MillraceError | undefined => durable.find((channel) => channel.failure)?.failure;
-
-  for (let before: string | undefined, failures = 0; ; ) {
-    try {
-      const wasSettled = settled();
-      const ends = await abortable(signal, () => Promise.all(durable.map((channel) => channel.gather(signal))));
-      if (wasSettled && settled() && JSON.stringify(ends) === before) return;
-      await until(
-        () =>
-          failure() !== undefined ||
-          (durable.every((channel, index) => channel.hasHandled(ends[index] ?? [])) && settled()),
-        signal,
-      );
-      if (failure() !== undefined) throw failure();
-      await abortable(signal, () => allFinished(durable.map((channel) => channel.checkpoint())));
-      before = JSON.stringify(ends);
-    } catch (error) {
-      if (signal.aborted) throw aborted(signal);
-      if (!hasCode(error, 'STORE_UNAVAILABLE') && !hasCode(error, 'LOG_UNAVAILABLE')) throw error;
-      before = undefined;
-      await sleep(recoveryDelayMs(++failures), signal);
-    }
-  }
-}
-
 /** Lets running turns finish, deactivates the grains, sends their outboxes and checkpoints, until `deadline` aborts. */
 export async function stop(services: Services, deadline: AbortSignal): Promise<void> {
-  const { channels, residency, scheduler, ownership, logger } = services;
+  const { channels, residency, scheduler, ownership, cluster, logger } = services;
   const attempt = (step: () => Promise<unknown>, signal: AbortSignal): Promise<unknown> =>
     abortable(signal, step).catch((error: unknown) =>
       logger.warn(
@@ -77,9 +50,11 @@ export async function stop(services: Services, deadline: AbortSignal): Promise<v
       ),
     );
   const halted = Promise.allSettled(channels.all.map((channel) => channel.halt()));
-  const quiet = (): boolean => scheduler.idle && channels.all.every((channel) => channel.quiet);
+  const handedOver = (): boolean => cluster === undefined || (cluster.routes.idle && !cluster.handover.busy);
+  const quiet = (): boolean => scheduler.idle && channels.all.every((channel) => channel.quiet) && handedOver();
 
   await attempt(async () => {
+    await cluster?.handOver().catch(ignore);
     await halted;
     await endHandles(services, (handle) => handle.pulled);
     await until(quiet, deadline);
@@ -107,7 +82,7 @@ function endHandles(services: Services, which: (handle: { readonly pulled: boole
 export async function close(services: Services): Promise<void> {
   const { channels, residency, ownership, store, logger } = services;
   services.close();
-  ownership.stopBeating();
+  ownership.close();
   residency.stop();
   for (const channel of channels.all) channel.halt().catch(ignore);
   void endHandles(services, () => true);

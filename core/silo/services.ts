@@ -1,5 +1,9 @@
 import { setMaxListeners } from 'node:events';
+import { Cluster } from '../cluster/cluster.ts';
+import type { Ownership } from '../cluster/ownership.ts';
+import { Solo } from '../cluster/solo.ts';
 import { Letters } from '../delivery/dead-letters.ts';
+import { GuestLanes } from '../delivery/forwarding.ts';
 import { MillraceError } from '../errors.ts';
 import { Catalog } from '../grains/catalog.ts';
 import { grainTypes } from '../grains/grain-type.ts';
@@ -15,7 +19,6 @@ import { Filters } from '../subscriptions/filters.ts';
 import { declareImplicit } from '../subscriptions/implicit.ts';
 import { ClassRegistry } from '../values/context.ts';
 import { defaultLogger } from './default-logger.ts';
-import { Ownership } from './ownership.ts';
 import { type CoreOptions, type Settings, settingsOf } from './settings.ts';
 
 /** The parts of one silo, through which each finds the others. Making it checks the program, and touches nothing outside. */
@@ -25,6 +28,9 @@ export class Services {
   readonly store: Store;
   readonly records: Records;
   readonly ownership: Ownership;
+  /** The same as `ownership`, unless the silo runs alone. */
+  readonly cluster: Cluster | undefined;
+  readonly guestLanes: GuestLanes = new GuestLanes(this);
   readonly classes: ClassRegistry;
   /** Stands for all code outside grains, as the holder of references and the reader of values. */
   readonly outside: Caller;
@@ -48,7 +54,8 @@ export class Services {
     this.logger = options.logger ?? defaultLogger();
     this.store = store;
     this.records = new Records(store, this.logger);
-    this.ownership = new Ownership(this.records);
+    this.cluster = options.cluster && new Cluster(this, options.cluster);
+    this.ownership = this.cluster ?? new Solo(this);
     this.classes = new ClassRegistry(options.classes);
     this.outside = {
       classes: this.classes,

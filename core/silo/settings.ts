@@ -1,4 +1,5 @@
 import { getHeapStatistics } from 'node:v8';
+import { type ClusterOptions, clusterOptions } from '../cluster/options.ts';
 import type { GrainClass } from '../grains/grain.ts';
 import { grainOptionRules } from '../grains/grain-type.ts';
 import {
@@ -41,6 +42,7 @@ export interface CoreOptions {
   /** The classes whose instances may be stored and passed, under names that must stay the same. */
   readonly classes?: Readonly<Record<string, Class>> | undefined;
   readonly retry?: RetryOptions | undefined;
+  readonly cluster?: ClusterOptions | undefined;
   /** How long a call may take, waiting included, and how long a handler may take for one event. 30,000 by default. */
   readonly callTimeoutMs?: number | undefined;
   /** How long an unused grain stays active. Fifteen minutes by default. */
@@ -72,6 +74,7 @@ export const coreOptionRules = {
   filters: byName(withMethods('an object with a shouldDeliver method', 'shouldDeliver')),
   classes: byName(callable),
   retry: shape({ attempts: integer(1), delayMs: integer(0, MAX_TIMER_MS), maxDelayMs: integer(0, MAX_TIMER_MS) }),
+  cluster: clusterOptions,
   ...grainOptionRules,
   maxActivations: integer(1),
   bufferSize: integer(1, 1_000_000),

@@ -9,7 +9,8 @@ import type { StreamDefinition } from '../streams/definition.ts';
 import { SiloStream, type Stream } from '../streams/silo-stream.ts';
 import { type Subscriptions, subscriptionsOf } from '../subscriptions/administration.ts';
 import { abortable } from '../waiting.ts';
-import { close, drain, start, stop } from './lifecycle.ts';
+import { drain } from './drain.ts';
+import { close, start, stop } from './lifecycle.ts';
 import { Services } from './services.ts';
 import type { CoreOptions } from './settings.ts';
 import { type SiloStatus, statusOf } from './status.ts';
@@ -27,6 +28,8 @@ export interface Silo extends AsyncDisposable {
   /** A reference to a grain, by its class or its type name. Making one activates nothing. */
   grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>>;
   stream<T>(stream: StreamDefinition<T>, key: Key): Stream<T>;
+  /** The `host:port` at which clients and other silos reach it, if it is one of a cluster. */
+  readonly address: string | undefined;
   readonly deadLetters: DeadLetters;
   readonly subscriptions: Subscriptions;
   /** Resolves once all that is published so far, and all that follows from it, is handled. Never await it in a handler. */
@@ -63,6 +66,10 @@ class RunningSilo implements Silo {
       silo.#stopped ??= close(services);
     });
     return silo;
+  }
+
+  get address(): string | undefined {
+    return this.#services.cluster?.address;
   }
 
   grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>> {

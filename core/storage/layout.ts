@@ -19,6 +19,7 @@ function part(text: string): string {
 
 export const recordKeys = {
   service: 'service',
+  silo: (member: string): string => `silo/${member}`,
   provider: (provider: string): string => `provider/${provider}`,
   grain: (type: string, key: string): string => `grain/${type}/${part(key)}`,
   implicit: (provider: string, id: string): string => `implicit/${provider}/${id}`,

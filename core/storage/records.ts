@@ -12,7 +12,8 @@ const MAX_WRITES_IN_FLIGHT = 2;
 
 /** A write that is encoded only when its batch leaves, so that it carries all that has piled up until then. */
 export interface PendingWrite {
-  prepare(): RecordWrite;
+  /** Gives nothing if the write has been called off. */
+  prepare(): RecordWrite | undefined;
   written(applied: boolean): void;
   failed(error: MillraceError): void;
 }
@@ -150,13 +151,18 @@ export class Records {
 
   async #sendWrites(): Promise<void> {
     const writes: RecordWrite[] = [];
-    let bytes = 0;
-    for (const pending of this.#writes) {
+    const batch: PendingWrite[] = [];
+    let taken = 0;
+    for (let bytes = 0; taken < this.#writes.length && writes.length < MAX_BATCH_RECORDS && bytes < MAX_BATCH_BYTES; ) {
+      const pending = this.#writes[taken++] as PendingWrite;
       const write = pending.prepare();
+      if (write === undefined) continue;
       bytes += write.value?.length ?? 0;
-      if (writes.push(write) >= MAX_BATCH_RECORDS || bytes >= MAX_BATCH_BYTES) break;
+      writes.push(write);
+      batch.push(pending);
     }
-    const batch = this.#writes.splice(0, writes.length);
+    this.#writes.splice(0, taken);
+    if (writes.length === 0) return;
     this.#writesInFlight++;
     await this.#ask(() => this.#store.write(writes), true).then(
       (applied) => {

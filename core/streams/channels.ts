@@ -3,7 +3,7 @@ import { suggest } from '../options.ts';
 import type { StreamProvider } from '../ports/provider.ts';
 import type { Services } from '../silo/services.ts';
 import type { Channel } from './channel.ts';
-import { definitionOf, type StreamDefinition } from './definition.ts';
+import { locateStream, type StreamDefinition } from './definition.ts';
 import { DurableChannel } from './durable-channel.ts';
 import type { StreamLocation } from './publisher.ts';
 import { SimpleChannel } from './simple-channel.ts';
@@ -50,13 +50,7 @@ export class Channels {
   }
 
   locate(stream: StreamDefinition, key: string): StreamLocation {
-    const definition = definitionOf(stream);
-    if (definition.isPattern) {
-      throw new MillraceError(
-        'INVALID_ARGUMENT',
-        `${quote(definition.namespace)} is a pattern, and names no one stream.`,
-      );
-    }
-    return { definition, channel: this.get(definition.provider), id: { namespace: definition.namespace, key } };
+    const { definition, id } = locateStream(stream, key);
+    return { definition, id, channel: this.get(definition.provider) };
   }
 }

@@ -1,6 +1,7 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { MillraceError } from '../errors.ts';
 import { identifier, type Rule, rule, shape } from '../options.ts';
+import type { StreamId } from '../ports/log.ts';
 import type { Awaitable } from '../waiting.ts';
 import { ClassValidator, type SchemaClass } from './class-schema.ts';
 import { standardValidator, type Validator } from './schema.ts';
@@ -91,6 +92,19 @@ export function defineStream<T = unknown>(namespace: string, options: StreamOpti
 export function definitionOf(stream: unknown): Definition {
   if (stream instanceof Definition) return stream;
   throw new MillraceError('INVALID_ARGUMENT', 'Expected a stream definition: pass what defineStream returned.');
+}
+
+/** One stream of a definition. */
+export interface DefinedStream {
+  readonly definition: Definition;
+  readonly id: StreamId;
+}
+
+export function locateStream(stream: StreamDefinition, key: string): DefinedStream {
+  const definition = definitionOf(stream);
+  if (definition.isPattern)
+    throw new MillraceError('INVALID_ARGUMENT', `"${definition.namespace}" is a pattern, and names no one stream.`);
+  return { definition, id: { namespace: definition.namespace, key } };
 }
 
 /** The item to publish, once its stream's schema has accepted it. */

@@ -1,6 +1,6 @@
 import type { Origin } from '../delivery/envelope.ts';
 import { Partition } from '../delivery/partition.ts';
-import { PartitionReader } from '../delivery/partition-reader.ts';
+import { EXPLICIT_TRACK, PartitionReader } from '../delivery/partition-reader.ts';
 import { MillraceError, wrapError } from '../errors.ts';
 import type { Activation } from '../grains/activation.ts';
 import type { Log, NewEntry, StreamId } from '../ports/log.ts';
@@ -8,8 +8,15 @@ import type { DurableProvider, ProviderContext, Pump } from '../ports/provider.t
 import { Outage } from '../silo/outage.ts';
 import type { Services } from '../silo/services.ts';
 import { defaultBufferSize } from '../silo/settings.ts';
+import { declare } from '../subscriptions/declaration.ts';
 import { resolveStarts } from '../subscriptions/start.ts';
-import type { ExplicitSubscriber, OutsideSubscriber, StartOptions, Starts } from '../subscriptions/subscription.ts';
+import {
+  type ExplicitSubscriber,
+  type OutsideSubscriber,
+  type StartOptions,
+  type Starts,
+  startIn,
+} from '../subscriptions/subscription.ts';
 import { allFinished, coalesce, ignore } from '../waiting.ts';
 import { Channel } from './channel.ts';
 import { EntryCodec } from './entry-codec.ts';
@@ -18,6 +25,7 @@ import { LogWriter } from './log-writer.ts';
 import type { Publication } from './publisher.ts';
 
 const CHECKPOINT_INTERVAL_MS = 250;
+const FLOOR_INTERVAL_MS = 2000;
 const PARTITION_COUNT_INTERVAL_MS = 3000;
 
 /** A provider whose events go through a log: the writer on one side, and a reader of each partition on the other. */
@@ -31,6 +39,7 @@ export class DurableChannel extends Channel {
   readonly #outage: Outage;
   readonly #timers: NodeJS.Timeout[] = [];
   readonly #partitions: Partition[] = [];
+  readonly #firstOffsets = new Map<string, Starts>();
   #writer!: LogWriter;
   #pump: Pump | undefined;
   #halted = false;
@@ -42,6 +51,19 @@ export class DurableChannel extends Channel {
     this.#outage = new Outage(services.logger, `The log of the provider "${name}"`);
   }
 
+  /** Where a track begins that has no checkpoint, if not at the log's start. */
+  firstOffset(track: string, partition: number): number | undefined {
+    return startIn(this.#firstOffsets.get(track) ?? [], partition);
+  }
+
+  assertReadable(): void {
+    if (this.provider.writeOnly)
+      throw new MillraceError(
+        'NOT_SUPPORTED',
+        `The provider "${this.name}" only sends, so nothing can subscribe to it.`,
+      );
+  }
+
   originOf(partition: number): Origin {
     return { log: this.layout.tag, partition, codec: this.codec };
   }
@@ -51,6 +73,8 @@ export class DurableChannel extends Channel {
   }
 
   override async publishFromGrain(publication: Publication, activation: Activation): Promise<void> {
+    // A stateless worker has no record to commit a publish with.
+    if (activation.host.type.mode === 'stateless') return void (await this.publish(publication));
     const turn = activation.turn();
     const entries = this.#writer.entriesForOutbox(publication);
     turn.draft().stage(entries.map((entry) => ({ kind: 'publish', provider: this.name, entry })));
@@ -62,12 +86,14 @@ export class DurableChannel extends Channel {
   }
 
   override resolveStart(stream: StreamId, options: StartOptions): Promise<Starts> {
+    this.assertReadable();
     const partitions = this.layout.spansPartitions ? this.#partitions : [this.#writer.partitionOf(stream.key)];
     return resolveStarts(partitions, stream, options);
   }
 
   override joined(subscriber: ExplicitSubscriber | OutsideSubscriber, partitions: readonly number[]): void {
-    for (const number of partitions) this.readers[number]?.join(subscriber);
+    const everywhere = subscriber.kind === 'outside' && this.layout.spansPartitions;
+    for (const number of everywhere ? this.readers.keys() : partitions) this.readers[number]?.join(subscriber);
   }
 
   override left(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
@@ -88,12 +114,13 @@ export class DurableChannel extends Channel {
     });
     this.layout = await layoutOf(this.services.records, this.name, info);
     this.#writer = new LogWriter(this.#partitions, this.layout, this.codec);
-    await this.#addPartitions(info.partitions, false);
-    await this.explicit.load();
+    if (this.implicit.length > 0) this.assertReadable();
+    await this.#addPartitions(info.partitions);
   }
 
   override async start(): Promise<void> {
-    for (const reader of this.readers) reader.start();
+    if (this.services.cluster !== undefined && this.layout.idWindow !== undefined)
+      this.#repeat(FLOOR_INTERVAL_MS, () => this.#refreshFloors());
     this.#repeat(CHECKPOINT_INTERVAL_MS, () => this.#save(false));
     if (this.log.countPartitions !== undefined) this.#repeat(PARTITION_COUNT_INTERVAL_MS, this.#findNewPartitions);
     this.#pump = await this.provider.startPump?.(this.#context(), (entries) => this.append(entries));
@@ -153,10 +180,19 @@ export class DurableChannel extends Channel {
 
   readonly #findNewPartitions = coalesce(async () => {
     const count = (await this.log.countPartitions?.()) ?? 0;
-    if (count > this.readers.length) await this.#addPartitions(count, true);
+    if (this.#halted) return;
+    if (count > this.readers.length) await this.#addPartitions(count);
+    // In a cluster, the next round takes up the new partitions that are this silo's.
+    if (count > 0 && this.services.cluster === undefined)
+      await allFinished(this.readers.map((reader) => reader.acquireAll()));
   });
 
-  async #addPartitions(count: number, running: boolean): Promise<void> {
+  /** Others append to the partitions that this silo does not read, and a floor that is far behind makes readers scan. */
+  async #refreshFloors(): Promise<void> {
+    await allFinished(this.#partitions.filter(({ followed }) => !followed).map((partition) => partition.bounds()));
+  }
+
+  async #addPartitions(count: number): Promise<void> {
     const { settings, closed } = this.services;
     const bufferSize = settings.bufferSize ?? defaultBufferSize(count);
     const { idWindow, indexesStreams } = this.layout;
@@ -172,10 +208,23 @@ export class DurableChannel extends Channel {
         closed,
       });
     });
-    for (const reader of await PartitionReader.openAll(this, partitions, running)) {
-      this.#partitions.push(reader.partition);
+    const bounds = await allFinished(partitions.map((partition) => partition.bounds()));
+    if (this.#partitions.length === 0) {
+      for (const router of this.implicit) this.#firstOffsets.set(router.id, await declare(this, router, partitions));
+      const skipsHistory = (this.provider.from ?? 'earliest') !== 'earliest';
+      if (skipsHistory)
+        this.#firstOffsets.set(
+          EXPLICIT_TRACK,
+          bounds.map(({ end }, number) => [number, end]),
+        );
+    }
+    for (const partition of partitions) {
+      const reader = new PartitionReader(this, partition);
+      this.#partitions.push(partition);
       this.readers.push(reader);
-      if (running && !this.#halted) reader.start();
+      if (this.#halted) reader.halt();
+      for (const id of this.layout.spansPartitions ? this.outside.ids() : [])
+        reader.join(this.outside.subscriberOf(id) as OutsideSubscriber);
     }
   }
 

@@ -35,7 +35,7 @@ export class EventIterator<T> implements AsyncIterableIterator<StreamItem<T>> {
       complete: () => this.#mark({}),
     });
     const onEnd = (reason: unknown): void => this.#end(hasCode(reason, 'SILO_STOPPED') ? {} : { error: reason });
-    this.#opening = listen({ observation, onEnd, endsOnLoss: true, pulled: true }, options);
+    this.#opening = listen({ observation, onEnd, endsOnLoss: true, exclusive: true, pulled: true }, options);
     this.#opening.catch((error: unknown) => this.#end({ error }));
   }
 

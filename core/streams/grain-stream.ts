@@ -1,8 +1,9 @@
 import { MillraceError } from '../errors.ts';
 import type { Activation } from '../grains/activation.ts';
-import { type GrainSubscription, subscribeGrain } from '../subscriptions/grain-subscriptions.ts';
+import { type Description, type GrainSubscription, handleOf } from '../subscriptions/grain-subscriptions.ts';
 import type { SubscribeOptions } from '../subscriptions/subscription.ts';
 import type { ValueContext } from '../values/context.ts';
+import type { Channel } from './channel.ts';
 import { isObserver } from './observer.ts';
 import { type Publication, Publisher, type PublishOptions, type StreamLocation } from './publisher.ts';
 import type { Sequencer } from './sequencer.ts';
@@ -24,10 +25,12 @@ export interface GrainStream<T> {
 
 export class GrainStreamHandle<T> extends Publisher<T, void, void> implements GrainStream<T> {
   readonly #activation: Activation;
+  readonly #channel: Channel;
 
   constructor(activation: Activation, location: StreamLocation) {
     super(location);
     this.#activation = activation;
+    this.#channel = location.channel;
   }
 
   protected override get values(): ValueContext {
@@ -39,7 +42,7 @@ export class GrainStreamHandle<T> extends Publisher<T, void, void> implements Gr
   }
 
   protected override send(publication: Publication): Promise<void> {
-    return this.location.channel.publishFromGrain(publication, this.#activation);
+    return this.#channel.publishFromGrain(publication, this.#activation);
   }
 
   async subscribe(options: SubscribeOptions = {}): Promise<GrainSubscription> {
@@ -49,7 +52,8 @@ export class GrainStreamHandle<T> extends Publisher<T, void, void> implements Gr
         'Inside a grain, subscribe takes only options, since a function cannot outlive its activation. Pass the handler to this.observe in onActivate.',
       );
     }
-    const activation = this.#activation;
-    return subscribeGrain(activation.turn(), this.location, options, async (action) => action(activation.turn()));
+    const { commander } = this.#activation;
+    const stream = { provider: this.#channel.name, ...this.location.id };
+    return handleOf((await commander({ action: 'add', stream, options }))[0] as Description, commander);
   }
 }

@@ -47,6 +47,19 @@ function giveUp(error: unknown): never {
   throw error;
 }
 
+/** Takes events from a lane: an observer in this process, or a client's stand-in. */
+export type Receiver = Pick<Observation, 'span' | 'deliver'>;
+
+/** How many events from `index` on are sound items of one namespace, up to `limit`. It is 1 for anything else. */
+export function itemSpan(events: readonly Envelope[], index: number, limit: number): number {
+  const namespace = events[index]?.entry.namespace;
+  let count = 0;
+  for (let event = events[index]; count < limit; event = events[index + ++count]) {
+    if (event?.entry.kind !== 'item' || event.fault !== undefined || event.entry.namespace !== namespace) break;
+  }
+  return Math.max(1, count);
+}
+
 /** An observer, with the definition whose schema shapes its items. Its methods return what the handler returns. */
 export class Observation {
   readonly definition: Definition;
@@ -68,13 +81,9 @@ export class Observation {
 
   /** How many of the events from `index` on go into one call: one, unless the observer takes batches. */
   span(events: readonly Envelope[], index: number, limit: number): number {
-    if (typeof this.#observer === 'function' || this.#observer.nextBatch === undefined) return 1;
-    const namespace = events[index]?.entry.namespace;
-    let count = 0;
-    for (let event = events[index]; count < limit; event = events[index + ++count]) {
-      if (event?.entry.kind !== 'item' || event.fault !== undefined || event.entry.namespace !== namespace) break;
-    }
-    return Math.max(1, count);
+    return typeof this.#observer === 'function' || this.#observer.nextBatch === undefined
+      ? 1
+      : itemSpan(events, index, limit);
   }
 
   /** Hands over `count` events, as `span` gave it. */

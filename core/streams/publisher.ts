@@ -5,7 +5,7 @@ import type { ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { type Awaitable, abortable, isThenable } from '../waiting.ts';
 import type { Channel } from './channel.ts';
-import type { Definition } from './definition.ts';
+import type { DefinedStream } from './definition.ts';
 import type { Sequencer } from './sequencer.ts';
 
 export const MAX_ID_LENGTH = 256;
@@ -21,11 +21,9 @@ export interface PublishOptions {
   readonly signal?: AbortSignal | undefined;
 }
 
-/** One stream, with its definition and its provider's channel. */
-export interface StreamLocation {
-  readonly definition: Definition;
+/** One stream, with the channel of its provider. */
+export interface StreamLocation extends DefinedStream {
   readonly channel: Channel;
-  readonly id: StreamId;
 }
 
 /** One call of `next`, `nextBatch`, `error` or `complete`, after validation. */
@@ -37,7 +35,7 @@ export interface Publication {
   readonly id: string | undefined;
 }
 
-const publishOptions = shape({
+export const publishOptions = shape({
   id: rule(
     `text of 1 to ${MAX_ID_LENGTH} characters`,
     (id) => typeof id === 'string' && id.length > 0 && id.length <= MAX_ID_LENGTH && id.isWellFormed(),
@@ -47,9 +45,9 @@ const publishOptions = shape({
 
 /** The publishing half of a stream handle. `One` is what a single publish resolves with, and `Many` what a batch does. */
 export abstract class Publisher<T, One, Many> {
-  protected readonly location: StreamLocation;
+  protected readonly location: DefinedStream;
 
-  constructor(location: StreamLocation) {
+  constructor(location: DefinedStream) {
     this.location = location;
   }
 

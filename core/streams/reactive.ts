@@ -36,7 +36,7 @@ export function toObservable<T>(definition: Definition, listen: Listen, options:
     });
     const onEnd = (reason: unknown): void =>
       hasCode(reason, 'SILO_STOPPED') ? subscriber.complete() : subscriber.error(reason);
-    const opening = listen({ observation, onEnd, endsOnLoss: true }, options);
+    const opening = listen({ observation, onEnd, endsOnLoss: true, exclusive: true }, options);
     opening.catch((error: unknown) => subscriber.error(error));
     return () => void closeSoon(opening);
   });

@@ -54,6 +54,7 @@ export abstract class OutsideStream<T> extends Publisher<T, Token, Token[]> impl
 }
 
 export class SiloStream<T> extends OutsideStream<T> {
+  declare protected readonly location: StreamLocation;
   readonly #services: Services;
 
   constructor(services: Services, location: StreamLocation) {

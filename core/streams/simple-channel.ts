@@ -1,9 +1,10 @@
+import { relay } from '../cluster/relay.ts';
 import { Envelope, type Origin } from '../delivery/envelope.ts';
-import type { Offer } from '../delivery/router.ts';
+import type { Offer, Router } from '../delivery/router.ts';
 import { SimpleGrainDelivery, SimpleOutsideQueue } from '../delivery/simple-delivery.ts';
 import { MillraceError, messageOf } from '../errors.ts';
 import type { Activation } from '../grains/activation.ts';
-import type { Work } from '../grains/work.ts';
+import type { Parent } from '../grains/cycles.ts';
 import { uniqueId } from '../hashing.ts';
 import type { StreamId } from '../ports/log.ts';
 import type { SimpleProvider } from '../ports/provider.ts';
@@ -15,6 +16,7 @@ import type {
   Starts,
   Subscriber,
 } from '../subscriptions/subscription.ts';
+import { noteOf } from '../subscriptions/subscription.ts';
 import { copyValue } from '../values/copy.ts';
 import { describeError, reviveError } from '../values/error-details.ts';
 import { ignore } from '../waiting.ts';
@@ -31,6 +33,7 @@ export class SimpleChannel extends Channel {
   /** Tokens order the events of one silo's life, and are good for nothing else. */
   readonly #origin: Origin = { log: logTag(uniqueId()), partition: 0, codec: undefined };
   readonly #queues = new Map<OutsideSubscriber, SimpleOutsideQueue>();
+  #allRouters: readonly Router[] | undefined;
   #sequence = 0;
 
   constructor(services: Services, name: string, provider: SimpleProvider) {
@@ -73,9 +76,7 @@ export class SimpleChannel extends Channel {
     return [];
   }
 
-  override open(): Promise<void> {
-    return this.explicit.load();
-  }
+  override async open(): Promise<void> {}
 
   override async start(): Promise<void> {}
 
@@ -107,7 +108,12 @@ export class SimpleChannel extends Channel {
   }
 
   /** Resolves once every subscriber has finished, or rejects then with the first of their errors. */
-  #deliver<R>(events: readonly Envelope[], parent: Work | undefined, result: R): Promise<R> {
+  #deliver<R>(
+    events: readonly Envelope[],
+    parent: Parent | undefined,
+    result: R,
+    only?: readonly string[],
+  ): Promise<R> {
     return new Promise((resolve, reject) => {
       let waiting = 1;
       let failure: { error: unknown } | undefined;
@@ -120,27 +126,46 @@ export class SimpleChannel extends Channel {
         failure ??= { error };
         done();
       };
-      this.#route(events, (subscriber, lane, matching) => {
-        if (!this.#fireAndForget) waiting++;
-        if (this.#fireAndForget) this.#send(subscriber, lane, matching, parent, ignore, this.#report);
-        else this.#send(subscriber, lane, matching, parent, done, failed);
+      const [onDone, onFailed] = this.#fireAndForget ? [ignore, this.#report] : [done, failed];
+      const step = this.#fireAndForget ? 0 : 1;
+      const routers =
+        only === undefined ? this.#routers : [...this.implicit.filter(({ id }) => only.includes(id)), this.outside];
+      this.#route(events, routers, (subscriber, lane, matching) => {
+        waiting += step;
+        this.#send(subscriber, lane, matching, parent, onDone, onFailed);
       });
+      const { cluster } = this.services;
+      if (cluster !== undefined && only === undefined) {
+        waiting += step;
+        relay(cluster, this, events, parent).then(onDone, onFailed);
+      }
       done();
     });
+  }
+
+  /** Another silo's events, for this one's listeners, and for those of its implicit subscriptions that the other lacks. */
+  relayed(events: readonly Envelope[], implicit: readonly string[], parent: Parent | undefined): Promise<void> {
+    return this.#deliver(events, parent, undefined, implicit);
+  }
+
+  get #routers(): readonly Router[] {
+    this.#allRouters ??= [...this.implicit, this.explicit.index, this.outside];
+    return this.#allRouters;
   }
 
   /** Gives each subscriber all of its events at once, so that a batch reaches `nextBatch` whole. */
   #route(
     events: readonly Envelope[],
+    routers: readonly Router[],
     send: (subscriber: Subscriber, lane: string, matching: Envelope[]) => void,
   ): void {
     if (events.length === 1) {
-      this.#routeOne(events[0] as Envelope, (subscriber, lane, event) => send(subscriber, lane, [event]));
+      routeOne(routers, events[0] as Envelope, (subscriber, lane, event) => send(subscriber, lane, [event]));
       return;
     }
     const lanes = new Map<string, [Subscriber, string, Envelope[]]>();
     for (const each of events) {
-      this.#routeOne(each, (subscriber, lane, event) => {
+      routeOne(routers, each, (subscriber, lane, event) => {
         const name = `${subscriber.id} ${lane}`;
         const known = lanes.get(name);
         if (known === undefined) lanes.set(name, [subscriber, lane, [event]]);
@@ -150,17 +175,11 @@ export class SimpleChannel extends Channel {
     for (const lane of lanes.values()) send(...lane);
   }
 
-  #routeOne(event: Envelope, offer: Offer): void {
-    for (const router of this.implicit) router.route(event, offer);
-    this.explicit.index.route(event, offer);
-    this.outside.route(event, offer);
-  }
-
   #send(
     subscriber: Subscriber,
     lane: string,
     events: Envelope[],
-    parent: Work | undefined,
+    parent: Parent | undefined,
     done: () => void,
     failed: (error: unknown) => void,
   ): void {
@@ -170,6 +189,18 @@ export class SimpleChannel extends Channel {
       failed(events[0]?.fault?.error);
     } else {
       const address = subscriber.kind === 'implicit' ? { type: subscriber.type, key: lane } : subscriber.grain;
+      const { cluster } = this.services;
+      if (cluster !== undefined && !cluster.isHere(address)) {
+        const errand = {
+          operation: 'deliver-simple',
+          payload: noteOf(subscriber, events),
+          provider: this.name,
+          events,
+          parent,
+        } as const;
+        cluster.routes.send(address, errand).then(done, failed);
+        return;
+      }
       const delivery = new SimpleGrainDelivery(this, subscriber, events, done, failed);
       delivery.parent = parent;
       this.services.catalog.host(address).enqueue(delivery);
@@ -182,4 +213,8 @@ export class SimpleChannel extends Channel {
       'A subscriber of a fire-and-forget stream missed an event.',
     );
   };
+}
+
+function routeOne(routers: readonly Router[], event: Envelope, offer: Offer): void {
+  for (const router of routers) router.route(event, offer);
 }

@@ -1,13 +1,19 @@
 import { type WaitOptions, waitOptions } from '../delivery/dead-letters.ts';
+import { sendErrand } from '../grains/errands.ts';
 import { type Key, keyText } from '../grains/keys.ts';
 import { addressOf, type GrainRef } from '../grains/reference.ts';
-import { perform } from '../grains/task-turn.ts';
-import type { Work } from '../grains/work.ts';
 import type { Services } from '../silo/services.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
-import { type Awaitable, abortable } from '../waiting.ts';
-import { type GrainSubscription, listSubscriptions, subscribeGrain } from './grain-subscriptions.ts';
-import type { SubscribeOptions } from './subscription.ts';
+import { decodeValue, encodeValue } from '../values/codec.ts';
+import { abortable } from '../waiting.ts';
+import {
+  type Command,
+  type Commander,
+  type Description,
+  type GrainSubscription,
+  handleOf,
+} from './grain-subscriptions.ts';
+import { type SubscribeOptions, subscribeOptions } from './subscription.ts';
 
 /** Any grain's explicit subscriptions. Each change is a turn of that grain, which is not activated for it. */
 export interface Subscriptions {
@@ -17,26 +23,34 @@ export interface Subscriptions {
 }
 
 export function subscriptionsOf(services: Services): Subscriptions {
-  const turnsOf =
-    (grain: GrainRef) =>
-    async <T>(action: (turn: Work) => Awaitable<T>): Promise<T> => {
+  const commanderOf =
+    (grain: GrainRef): Commander =>
+    async (command) => {
       services.assertRunning();
-      return perform(
-        services.catalog.host(addressOf(grain)),
-        { activate: false, title: 'The change of subscriptions' },
-        action,
-      );
+      const payload = encodeValue(command, services.classes, 'options');
+      const reply = await sendErrand(services, addressOf(grain), { operation: 'administer', payload });
+      return decodeValue(reply as Uint8Array, services.outside) as Description[];
     };
+  const handles = async (
+    grain: GrainRef,
+    command: Command,
+    signal: AbortSignal | undefined,
+  ): Promise<GrainSubscription[]> => {
+    const commander = commanderOf(grain);
+    return (await abortable(signal, () => commander(command))).map((description) => handleOf(description, commander));
+  };
   return {
     async list(grain, options = {}) {
       waitOptions(options, 'list options');
-      const inTurn = turnsOf(grain);
-      return abortable(options.signal, () => inTurn((turn) => listSubscriptions(turn, inTurn)));
+      return handles(grain, { action: 'list' }, options.signal);
     },
     async add(grain, stream, key, options = {}) {
-      const location = services.channels.locate(stream, keyText(key));
-      const inTurn = turnsOf(grain);
-      return inTurn((turn) => subscribeGrain(turn, location, options, inTurn));
+      subscribeOptions(options, 'subscribe options');
+      const { channel, id } = services.channels.locate(stream, keyText(key));
+      const { signal, ...rest } = options;
+      return (
+        await handles(grain, { action: 'add', stream: { provider: channel.name, ...id }, options: rest }, signal)
+      )[0] as GrainSubscription;
     },
   };
 }

@@ -1,11 +1,14 @@
 import { MillraceError, quote } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
+import { perform } from '../grains/task-turn.ts';
 import { outsideTurn, type Work } from '../grains/work.ts';
 import { uniqueId } from '../hashing.ts';
 import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
-import type { StreamLocation } from '../streams/publisher.ts';
-import { type Awaitable, abortable } from '../waiting.ts';
+import type { Services } from '../silo/services.ts';
+import { decodeValue, encodeValue } from '../values/codec.ts';
+import type { GrainAddress } from '../values/context.ts';
+import { abortable } from '../waiting.ts';
 import {
   DEFAULT_NAME,
   type StartOptions,
@@ -31,11 +34,54 @@ export interface GrainSubscription {
   rewind(to: StartOptions): Promise<void>;
 }
 
-/** Runs an action in a turn of the grain: its running one, or for an administrator a new one. */
-export type InTurn = (action: (turn: Work) => Awaitable<void>) => Promise<void>;
+export type Description = Pick<GrainSubscription, 'name' | 'stream' | 'filter'>;
 
-/** What tells a grain's subscriptions apart, across rewinds. */
-export type Identity = StreamAddress & { readonly name: string };
+/** A stream and a name tell a grain's subscriptions apart, across rewinds. */
+export type Command =
+  | { readonly action: 'list' }
+  | { readonly action: 'add'; readonly stream: StreamAddress; readonly options: SubscribeOptions }
+  | { readonly action: 'remove'; readonly stream: StreamAddress; readonly name: string }
+  | { readonly action: 'rewind'; readonly stream: StreamAddress; readonly name: string; readonly to: StartOptions };
+
+/** Has a command executed in a turn of the grain: its running one, or for an administrator a new one. */
+export type Commander = (command: Command) => Promise<Description[]>;
+
+export function handleOf(description: Description, commander: Commander): GrainSubscription {
+  const { name } = description;
+  const stream = { ...description.stream };
+  return {
+    ...description,
+    unsubscribe: async () => void (await commander({ action: 'remove', stream, name })),
+    rewind: async (to) => void (await commander({ action: 'rewind', stream, name, to })),
+  };
+}
+
+/** Gives the subscriptions that the command lists or adds. */
+export async function execute(turn: Work, command: Command): Promise<Description[]> {
+  if (command.action === 'list') return describeAll(turn);
+  if (command.action === 'add') return [describe(turn, await subscribe(turn, command.stream, command.options))];
+  if (command.action === 'remove') remove(turn, find(turn, command.stream, command.name));
+  else await rewind(turn, command.stream, command.name, command.to);
+  return [];
+}
+
+/** Runs an administrator's command on the grain's own silo. */
+export function administer(services: Services, grain: GrainAddress, bytes: Uint8Array): Promise<Uint8Array> {
+  const command = decodeValue(bytes, services.outside) as Command;
+  return perform(
+    services.catalog.host(grain),
+    { activate: false, title: 'The change of subscriptions' },
+    async (turn) => encodeValue(await execute(turn, command), services.classes, 'subscriptions'),
+  );
+}
+
+export function describeAll(turn: Work): Description[] {
+  return current(turn).map((subscription) => describe(turn, subscription));
+}
+
+function describe(turn: Work, { provider, namespace, key, name, filter }: StoredSubscription): Description {
+  return { name, stream: { provider, namespace, key }, filter: hostOf(turn).services.filters.choiceOf(filter) };
+}
 
 function hostOf(turn: Work): GrainHost {
   if (turn.host === undefined) throw outsideTurn();
@@ -44,73 +90,56 @@ function hostOf(turn: Work): GrainHost {
 
 const current = (turn: Work): readonly StoredSubscription[] => (turn.changes ?? turn.ledger.record).subscriptions;
 
-function find(turn: Work, { provider, namespace, key, name }: Identity): StoredSubscription | undefined {
+function find(turn: Work, { provider, namespace, key }: StreamAddress, name: string): StoredSubscription | undefined {
   return current(turn).find(
     (other) => other.name === name && other.key === key && other.namespace === namespace && other.provider === provider,
   );
 }
 
-function add(turn: Work, subscription: StoredSubscription): void {
+async function add(turn: Work, subscription: StoredSubscription): Promise<void> {
   const draft = turn.draft();
   draft.stage([{ kind: 'subscribe', subscription }]);
   draft.subscriptions = draft.subscriptions.concat(subscription);
   const { services, address } = hostOf(turn);
   const channel = services.channels.get(subscription.provider);
-  if (!channel.durable) channel.explicit.expect(subscription, address);
+  if (!channel.durable) await channel.explicit.expect(subscription, address);
 }
 
-function remove(turn: Work, identity: Identity): void {
-  const subscription = find(turn, identity);
+function remove(turn: Work, subscription: StoredSubscription | undefined): void {
   if (subscription === undefined) return;
   const draft = turn.draft();
   draft.stage([{ kind: 'unsubscribe', provider: subscription.provider, id: subscription.id }]);
   draft.subscriptions = draft.subscriptions.filter((other) => other !== subscription);
 }
 
-async function rewind(turn: Work, identity: Identity, to: StartOptions): Promise<void> {
+async function rewind(turn: Work, stream: StreamAddress, name: string, to: StartOptions): Promise<void> {
   startOptions(to, 'rewind options');
-  const { namespace, key, provider, name } = identity;
-  const starts = await hostOf(turn).services.channels.get(provider).resolveStart({ namespace, key }, to);
-  const subscription = find(turn, identity);
+  const starts = await hostOf(turn).services.channels.get(stream.provider).resolveStart(stream, to);
+  const subscription = find(turn, stream, name);
   if (subscription === undefined)
     throw new MillraceError('NOT_FOUND', `The subscription ${quote(name)} has been removed.`);
   // A new id has no cursor, and events still on their way under the old one find themselves unsubscribed.
-  remove(turn, identity);
-  add(turn, { ...subscription, id: uniqueId(), starts });
+  remove(turn, subscription);
+  await add(turn, { ...subscription, id: uniqueId(), starts });
 }
 
-function handle(turn: Work, subscription: StoredSubscription, inTurn: InTurn): GrainSubscription {
-  const { provider, namespace, key, name } = subscription;
-  return {
-    name,
-    stream: { provider, namespace, key },
-    filter: hostOf(turn).services.filters.choiceOf(subscription.filter),
-    unsubscribe: () => inTurn((later) => remove(later, subscription)),
-    rewind: (to) => inTurn((later) => rewind(later, subscription, to)),
-  };
-}
-
-export function listSubscriptions(turn: Work, inTurn: InTurn): GrainSubscription[] {
-  return current(turn).map((subscription) => handle(turn, subscription, inTurn));
-}
-
-export async function subscribeGrain(
-  turn: Work,
-  { channel, id: stream }: Pick<StreamLocation, 'channel' | 'id'>,
-  options: SubscribeOptions,
-  inTurn: InTurn,
-): Promise<GrainSubscription> {
+async function subscribe(turn: Work, stream: StreamAddress, options: SubscribeOptions): Promise<StoredSubscription> {
   subscribeOptions(options, 'subscribe options');
-  const { filters } = channel.services;
-  const filter = filters.check(options.filter);
-  const identity = { provider: channel.name, ...stream, name: options.name ?? DEFAULT_NAME };
+  const { services, type } = hostOf(turn);
+  type.assertStateful('subscribe');
+  const filter = services.filters.check(options.filter);
+  const { name = DEFAULT_NAME, signal } = options;
 
-  if (find(turn, identity) === undefined) {
-    const starts = await abortable(options.signal, () => channel.resolveStart(stream, options));
+  let subscription = find(turn, stream, name);
+  if (subscription === undefined) {
+    const starts = await abortable(signal, () => services.channels.get(stream.provider).resolveStart(stream, options));
     // The same turn may have subscribed again meanwhile.
-    if (find(turn, identity) === undefined) add(turn, { ...identity, id: uniqueId(), filter, starts });
+    subscription = find(turn, stream, name);
+    if (subscription === undefined) {
+      subscription = { ...stream, name, id: uniqueId(), filter, starts };
+      await add(turn, subscription);
+    }
   }
-  const subscription = find(turn, identity) as StoredSubscription;
-  filters.assertSame(identity.name, subscription.filter, filter);
-  return handle(turn, subscription, inTurn);
+  services.filters.assertSame(name, subscription.filter, filter);
+  return subscription;
 }

@@ -57,6 +57,10 @@ export class ImplicitRouter implements Router, ImplicitSubscriber {
     this.id = digest([this.#definition.provider, type, this.namespace, this.name], 12);
   }
 
+  covers(namespace: string): boolean {
+    return this.#definition.covers(namespace);
+  }
+
   route(event: Envelope, offer: Offer): void {
     const { namespace, key } = event.entry;
     if (event.fault?.lostFrom === undefined && !this.#definition.covers(namespace)) return;

@@ -3,7 +3,7 @@ import { MillraceError, quote } from '../errors.ts';
 import { uniqueId } from '../hashing.ts';
 import type { Services } from '../silo/services.ts';
 import { recordKeys } from '../storage/layout.ts';
-import type { Observation } from '../streams/observer.ts';
+import type { Receiver } from '../streams/observer.ts';
 import type { StreamLocation } from '../streams/publisher.ts';
 import { abortable, aborted, ignore } from '../waiting.ts';
 import type { StoredFilter } from './filters.ts';
@@ -29,12 +29,18 @@ export interface Subscription extends AsyncDisposable {
 
 /** Who is listening. */
 export interface Listener {
-  readonly observation: Observation;
+  readonly observation: Receiver;
   /** Hears why the subscription ended, unless its own handle ended it. */
   onEnd(reason: MillraceError): void;
   /** It ends if retention overtakes it, instead of going on after the dead letter. */
   readonly endsOnLoss?: boolean;
+  /** Hears that retention has overtaken it. */
+  onLoss?(error: MillraceError): void;
+  /** It cannot share a named subscription with a listener that has it already. */
+  readonly exclusive?: boolean;
   readonly pulled?: boolean;
+  /** Where a client had got to, which comes before both the options and a stored position. */
+  readonly resume?: Starts | undefined;
 }
 
 /** What is stored for a named subscription. The stream and name are there for whoever inspects the store. */
@@ -77,7 +83,7 @@ export class OutsideSubscription implements Subscription {
     location: StreamLocation,
     listener: Listener,
     options: SubscribeOptions,
-  ): Promise<Subscription> {
+  ): Promise<OutsideSubscription> {
     services.assertRunning();
     subscribeOptions(options, 'subscribe options');
     const { channel } = location;
@@ -94,14 +100,14 @@ export class OutsideSubscription implements Subscription {
   }
 
   /** The name is in use in this silo, or was until a moment ago. */
-  async #join(other: OutsideSubscription | undefined): Promise<Subscription> {
+  async #join(other: OutsideSubscription | undefined): Promise<OutsideSubscription> {
     if (!other || other.#closing !== undefined) {
       if (other) await other.#closing?.catch(ignore);
       return OutsideSubscription.open(this.#services, this.#location, this.#listener, this.#options);
     }
     const name = this.#options.name as string;
     this.#services.filters.assertSame(name, other.#filter, this.#filter);
-    if (!this.#listener.endsOnLoss && !other.#listener.endsOnLoss) return other;
+    if (!this.#listener.exclusive && !other.#listener.exclusive) return other;
     throw new MillraceError(
       'SUBSCRIPTION_CONFLICT',
       `The subscription ${quote(name)} already has a reader. Close that one first.`,
@@ -129,12 +135,21 @@ export class OutsideSubscription implements Subscription {
   async #findStart(): Promise<Starts> {
     const { channel, id } = this.#location;
     const { records, filters } = this.#services;
+    if (this.#listener.resume !== undefined) return this.#listener.resume;
     if (this.#recordKey === undefined || !channel.durable) return channel.resolveStart(id, this.#options);
     const stored =
       (await records.get<NamedRecord>(this.#recordKey)) ??
       (await records.create(this.#recordKey, this.#record(await channel.resolveStart(id, this.#options))));
     filters.assertSame(stored.name, stored.filter, this.#filter);
     return stored.starts;
+  }
+
+  get starts(): Starts {
+    return this.#subscriber?.starts ?? [];
+  }
+
+  progress(): Starts {
+    return this.#subscriber === undefined ? [] : this.#location.channel.progressOf(this.#subscriber);
   }
 
   get pulled(): boolean {
@@ -175,7 +190,7 @@ export class OutsideSubscription implements Subscription {
     const { channel } = this.#location;
     if (this.#recordKey === undefined || this.#subscriber === undefined || !channel.durable) return;
     if (!always && !this.#unsaved && performance.now() - this.#savedAt < IDLE_SAVE_MS) return;
-    const starts = channel.progressOf(this.#subscriber);
+    const starts = this.progress();
     this.#unsaved = false;
     this.#savedAt = performance.now();
     if (String(starts) === this.#saved) return;
@@ -228,8 +243,9 @@ export class OutsideSubscription implements Subscription {
 
   readonly #passed = ({ fault }: Envelope): void => {
     this.#unsaved = true;
-    if (fault?.lostFrom !== undefined && this.#listener.endsOnLoss)
-      this.end(fault.error as MillraceError).catch(ignore);
+    if (fault?.lostFrom === undefined) return;
+    this.#listener.onLoss?.(fault.error as MillraceError);
+    if (this.#listener.endsOnLoss) this.end(fault.error as MillraceError).catch(ignore);
   };
 
   readonly #onAbort = (): void => {

@@ -13,6 +13,10 @@ export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> i
     return this.#byId.size === 0;
   }
 
+  ids(): Iterable<string> {
+    return this.#byId.keys();
+  }
+
   add(subscriber: S): void {
     const { namespace, key } = subscriber.stream;
     const streams = this.#byStream.get(namespace) ?? new Map<string, Audience<S>>();

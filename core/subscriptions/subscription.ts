@@ -5,7 +5,7 @@ import { abortSignal, anything, integer, type Rule, rule, shape } from '../optio
 import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
 import { filterChoice } from '../ports/rules.ts';
-import type { Observation } from '../streams/observer.ts';
+import type { Receiver } from '../streams/observer.ts';
 import type { Token } from '../streams/token.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { Filter, StoredFilter } from './filters.ts';
@@ -101,7 +101,7 @@ export interface OutsideSubscriber extends SubscriberBase {
   readonly kind: 'outside';
   readonly stream: StreamId;
   readonly starts: Starts;
-  readonly observation: Observation;
+  readonly observation: Receiver;
   /** A loop pulls its events when it pleases, so neither `drain` nor `stop` waits for it. */
   readonly pulled: boolean;
   /** Hears that it has finished with some events, the last of which is `event`. */
@@ -114,4 +114,14 @@ export type Subscriber = GrainSubscriber | OutsideSubscriber;
 /** The grain's own record has the last word, since the pub/sub store hears of a change only afterwards. */
 export function isSubscribed(record: GrainRecord, subscriber: Pick<GrainSubscriber, 'kind' | 'id'>): boolean {
   return subscriber.kind === 'implicit' || record.subscriptions.some(({ id }) => id === subscriber.id);
+}
+
+/** What the grain's silo has to know of a subscription. The filter has run already, and goes along only for a dead letter. */
+export type SubscriberNote =
+  [id: string] | [id: string, name: string, namespace: string, key: string, filter: StoredFilter | undefined];
+
+export function noteOf(subscriber: GrainSubscriber, events: readonly Envelope[]): SubscriberNote {
+  if (subscriber.kind === 'implicit') return [subscriber.id];
+  const filter = events.some(({ fault }) => fault !== undefined) ? subscriber.filter?.stored : undefined;
+  return [subscriber.id, subscriber.name, subscriber.stream.namespace, subscriber.stream.key, filter];
 }

@@ -16,6 +16,11 @@ export function unpack(bytes: Uint8Array): unknown {
   return packr.unpack(bytes);
 }
 
+/** Decodes values that were packed one after another. */
+export function unpackAll(bytes: Uint8Array): unknown[] {
+  return packr.unpackMultiple(bytes);
+}
+
 /** Encodes any storable value, or throws `NOT_STORABLE` with a path that starts at `root`. */
 export function encodeValue(value: unknown, classes: ClassRegistry, root: string): Uint8Array {
   const { data, shape } = lower(value, classes, 'binary', root);

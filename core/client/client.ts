@@ -1,0 +1,162 @@
+import { MillraceError, quote } from '../errors.ts';
+import { type Key, keyText } from '../grains/keys.ts';
+import { type Caller, referenceClass, typeNameOf } from '../grains/reference.ts';
+import { abortSignal, byName, callable, identifier, integer, listOf, MAX_TIMER_MS, shape, text } from '../options.ts';
+import type { Silo } from '../silo/silo.ts';
+import { locateStream, type StreamDefinition } from '../streams/definition.ts';
+import type { Publication } from '../streams/publisher.ts';
+import type { Listen } from '../streams/reactive.ts';
+import { Sequencer } from '../streams/sequencer.ts';
+import { OutsideStream, type Stream } from '../streams/silo-stream.ts';
+import { subscribeOptions } from '../subscriptions/subscription.ts';
+import { decodeValue, encodeValue } from '../values/codec.ts';
+import { type Class, ClassRegistry, type GrainAddress, type ValueContext } from '../values/context.ts';
+import { ignore } from '../waiting.ts';
+import { protocolError } from '../wire/frames.ts';
+import { addressRule, type TlsOptions, tlsRules } from '../wire/sockets.ts';
+import { ClientSubscription, notListening, type Subscribing } from './client-subscription.ts';
+import { Gateways } from './gateways.ts';
+import type { CallRequest, EventsRequest, ProgressRequest, PublishRequest, StreamName } from './protocol.ts';
+
+/** Options of `connect`. */
+export interface ClientOptions {
+  /** `host:port` of some silos. One that answers is enough, and tells of the rest. */
+  readonly seeds: readonly string[];
+  readonly secret?: string | undefined;
+  readonly tls?: Omit<TlsOptions, 'mutual'> | undefined;
+  /** If given, silos of any other service are refused. */
+  readonly serviceId?: string | undefined;
+  /** The same as the silos' `classes`. */
+  readonly classes?: Readonly<Record<string, Class>> | undefined;
+  /** How long connecting, and later each request, waits for a silo to be reachable. 30,000 by default. */
+  readonly connectTimeoutMs?: number | undefined;
+  /** Stops the connecting. It has no effect afterwards. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** A process that uses a cluster's grains and streams, and hosts none. It reconnects by itself until it is closed. */
+export interface Client extends Pick<Silo, 'grain' | 'stream'>, AsyncDisposable {
+  /** Ends its subscriptions, and waits for the requests that have been sent. */
+  close(): Promise<void>;
+}
+
+const clientOptions = shape(
+  {
+    seeds: listOf(addressRule, { min: 1 }),
+    secret: text,
+    tls: shape(tlsRules),
+    serviceId: identifier,
+    classes: byName(callable),
+    connectTimeoutMs: integer(1, MAX_TIMER_MS),
+    signal: abortSignal,
+  },
+  ['seeds'],
+);
+
+const AnyReference = referenceClass([]);
+
+/** The client's inner side, which its references, streams and subscriptions use. */
+class Session implements Caller, Subscribing {
+  readonly classes: ClassRegistry;
+  readonly gateways: Gateways;
+  readonly values: ValueContext = this;
+  readonly sequencer = new Sequencer();
+  readonly live = new Map<number, ClientSubscription>();
+  readonly all = new Set<ClientSubscription>();
+  #numbers = 0;
+
+  constructor({ seeds, secret, tls, serviceId, classes, connectTimeoutMs = 30_000 }: ClientOptions) {
+    this.classes = new ClassRegistry(classes);
+    this.gateways = new Gateways(seeds, { secret, tls, serviceId }, connectTimeoutMs, (operation, payload) =>
+      this.#serve(operation, payload),
+    );
+  }
+
+  nextNumber(): number {
+    return ++this.#numbers;
+  }
+
+  reference(type: string, key: string): object {
+    return new AnyReference({ type, key }, this);
+  }
+
+  async call({ type, key }: GrainAddress, method: string, args: unknown[]): Promise<unknown> {
+    const request: CallRequest = [type, key, method, encodeValue(args, this.classes, 'arguments')];
+    return decodeValue((await this.gateways.request(key, 'call', request)) as Uint8Array, this);
+  }
+
+  async close(): Promise<void> {
+    const reason = new MillraceError('SILO_STOPPED', 'The client has been closed.');
+    const ending = Promise.allSettled([...this.all].map((subscription) => subscription.end(reason)));
+    await this.gateways.close();
+    await ending;
+  }
+
+  #serve(operation: string, payload: unknown): unknown {
+    const subscription = this.live.get((payload as [number])[0]);
+    if (subscription === undefined) throw notListening();
+    if (operation === 'events') return subscription.receive(payload as EventsRequest);
+    if (operation === 'progress') return subscription.progressed(payload as ProgressRequest);
+    throw protocolError(`There is no operation ${quote(operation)}.`);
+  }
+}
+
+class ClientStream<T> extends OutsideStream<T> {
+  readonly #session: Session;
+
+  constructor(session: Session, stream: StreamDefinition<T>, key: Key) {
+    super(locateStream(stream, keyText(key)));
+    this.#session = session;
+  }
+
+  get #name(): StreamName {
+    const { definition, id } = this.location;
+    return [definition.provider, id.namespace, id.key];
+  }
+
+  protected override get values(): ValueContext {
+    return this.#session;
+  }
+
+  protected override get sequencer(): Sequencer {
+    return this.#session.sequencer;
+  }
+
+  protected override send({ stream, kind, items, batch, id }: Publication): Promise<unknown> {
+    const request: PublishRequest = [this.#name, kind, encodeValue(items, this.#session.classes, 'events'), batch, id];
+    return this.#session.gateways.request(stream.key, 'publish', request);
+  }
+
+  protected override get listen(): Listen {
+    return async (listener, options) => {
+      subscribeOptions(options, 'subscribe options');
+      const opening = new ClientSubscription(this.#session, this.#name, listener, options).open();
+      // `observable` and `events` give nothing to await, so this client's next publish waits until the start is fixed.
+      this.#session.sequencer.after(this.location.id, opening, ignore).catch(ignore);
+      return opening;
+    };
+  }
+}
+
+/** Connects to a cluster, and waits for one that is still starting. */
+export async function connect(options: ClientOptions): Promise<Client> {
+  clientOptions(options, 'connect options');
+  const session = new Session(options);
+  try {
+    await session.gateways.connection('', options.signal);
+  } catch (error) {
+    await session.close();
+    throw error;
+  }
+  let closing: Promise<void> | undefined;
+  const close = (): Promise<void> => {
+    closing ??= session.close();
+    return closing;
+  };
+  return {
+    grain: (type, key) => session.reference(typeNameOf(type), keyText(key)) as never,
+    stream: <T>(stream: StreamDefinition<T>, key: Key): Stream<T> => new ClientStream(session, stream, key),
+    close,
+    [Symbol.asyncDispose]: close,
+  };
+}

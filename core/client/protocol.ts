@@ -1,0 +1,36 @@
+// What clients and silos ask of each other.
+import type { NewEntry } from '../ports/log.ts';
+import type { Starts } from '../subscriptions/subscription.ts';
+import type { WireEvent } from '../wire/events.ts';
+
+/** The silos' addresses, and for each shard the index of the one that most likely has its keys. */
+export type Survey = [version: number, addresses: string[], shards: number[]];
+
+export type CallRequest = [type: string, key: string, method: string, args: Uint8Array];
+
+export type StreamName = [provider: string, namespace: string, key: string];
+
+export type PublishRequest = [
+  stream: StreamName,
+  kind: NewEntry['kind'],
+  items: Uint8Array,
+  batch: boolean,
+  id: string | undefined,
+];
+
+/** `resume` takes the place of the options' start, after a reconnection. The reply is where it really starts. */
+export type SubscribeRequest = [
+  number: number,
+  stream: StreamName,
+  options: Uint8Array,
+  resume: Starts | undefined,
+  pulled: boolean,
+];
+
+export type UnsubscribeRequest = [number: number, forget: boolean];
+
+/** From the silo. It is answered when the client's handler has finished, which is the back-pressure. */
+export type EventsRequest = [number: number, events: WireEvent[], attempt: number];
+
+/** From the silo: the subscription has no events before these offsets, or retention has overtaken it. */
+export type ProgressRequest = [number: number, starts: Starts, loss: string | undefined];

@@ -1,0 +1,173 @@
+import type { Cluster } from '../cluster/cluster.ts';
+import type { Envelope } from '../delivery/envelope.ts';
+import { MillraceError, quote } from '../errors.ts';
+import { sendErrand } from '../grains/errands.ts';
+import { keyText } from '../grains/keys.ts';
+import { identifier, oneOf } from '../options.ts';
+import { recordKeys } from '../storage/layout.ts';
+import { defineStream } from '../streams/definition.ts';
+import { itemSpan, type Receiver } from '../streams/observer.ts';
+import { publishOptions, type StreamLocation } from '../streams/publisher.ts';
+import { OutsideSubscription } from '../subscriptions/outside-subscription.ts';
+import { type StartOptions, type Starts, type SubscribeOptions, startOptions } from '../subscriptions/subscription.ts';
+import { decodeValue } from '../values/codec.ts';
+import { describeError } from '../values/error-details.ts';
+import { ignore } from '../waiting.ts';
+import type { Connection } from '../wire/connection.ts';
+import { batchLength, toWire } from '../wire/events.ts';
+import { protocolError } from '../wire/frames.ts';
+import type {
+  CallRequest,
+  EventsRequest,
+  ProgressRequest,
+  PublishRequest,
+  StreamName,
+  SubscribeRequest,
+  Survey,
+  UnsubscribeRequest,
+} from './protocol.ts';
+
+const MAX_SUBSCRIPTIONS = 100_000;
+const PROGRESS_INTERVAL_MS = 30_000;
+const entryKind = oneOf('item', 'error', 'complete');
+
+/** A silo's side of one client's connection. The connection is the client's lease: its subscriptions end with it. */
+export class ClientSession {
+  readonly #cluster: Cluster;
+  readonly #connection: Connection;
+  readonly #subscriptions = new Map<number, Promise<OutsideSubscription>>();
+  readonly #timer = setInterval(() => this.#sendProgress(), PROGRESS_INTERVAL_MS).unref();
+
+  constructor(cluster: Cluster, connection: Connection) {
+    this.#cluster = cluster;
+    this.#connection = connection;
+  }
+
+  end(): void {
+    clearInterval(this.#timer);
+    for (const number of this.#subscriptions.keys()) this.#unsubscribe([number, false]).catch(ignore);
+  }
+
+  serve(operation: string, payload: unknown): unknown {
+    switch (operation) {
+      case 'call':
+        return this.#call(payload as CallRequest);
+      case 'publish':
+        return this.#publish(payload as PublishRequest);
+      case 'subscribe':
+        return this.#subscribe(payload as SubscribeRequest);
+      case 'unsubscribe':
+        return this.#unsubscribe(payload as UnsubscribeRequest);
+      case 'forget':
+        return this.#forget(...(payload as [StreamName, string]));
+      case 'resolve':
+        return this.#resolve(...(payload as [StreamName, Uint8Array]));
+      case 'survey':
+        return this.#survey();
+      default:
+        throw protocolError(`There is no operation ${quote(operation)}.`);
+    }
+  }
+
+  #survey(): Survey {
+    this.#assertBegun();
+    const { version, members, shards } = this.#cluster.membership.table;
+    return [version, members.map(({ address = '' }) => address), [...shards]];
+  }
+
+  #assertBegun(): void {
+    if (!this.#cluster.begun) throw new MillraceError('SILO_UNAVAILABLE', 'The silo is still starting.');
+  }
+
+  #call([type, key, method, args]: CallRequest): Promise<unknown> {
+    this.#assertBegun();
+    if (!this.#cluster.knows(type)) identifier(type, "A grain's type");
+    return sendErrand(
+      this.#cluster.services,
+      { type, key: keyText(key) },
+      { operation: 'call', payload: [String(method), args] },
+    );
+  }
+
+  #locate([provider, namespace, key]: StreamName): StreamLocation {
+    this.#assertBegun();
+    return this.#cluster.services.channels.locate(defineStream(namespace, { provider }), keyText(key));
+  }
+
+  #publish([name, kind, bytes, batch, id]: PublishRequest): Promise<unknown> {
+    const { channel, id: stream } = this.#locate(name);
+    entryKind(kind, "An event's kind");
+    if (id !== undefined) publishOptions({ id }, 'publish options');
+    const items = decodeValue(bytes, this.#cluster.services.outside);
+    if (!Array.isArray(items) || (!batch && items.length !== 1))
+      throw protocolError('A publish holds no list of items.');
+    return channel.publish({ stream, kind, items, batch, id });
+  }
+
+  #forget(stream: StreamName, name: string): Promise<void> {
+    const { channel, id } = this.#locate(stream);
+    return this.#cluster.services.records.remove(recordKeys.named(channel.name, id.namespace, id.key, name));
+  }
+
+  #resolve(name: StreamName, options: Uint8Array): Promise<Starts> {
+    const { channel, id } = this.#locate(name);
+    const to = decodeValue(options, this.#cluster.services.outside);
+    startOptions(to, 'rewind options');
+    return channel.resolveStart(id, to as StartOptions);
+  }
+
+  async #subscribe([number, name, bytes, resume, pulled]: SubscribeRequest): Promise<Starts> {
+    const { services } = this.#cluster;
+    if (this.#subscriptions.size >= MAX_SUBSCRIPTIONS || this.#subscriptions.has(number)) {
+      throw new MillraceError('OVERLOADED', `A client may have ${MAX_SUBSCRIPTIONS} subscriptions on one silo.`);
+    }
+    const listener = {
+      observation: this.#receiver(number),
+      onEnd: ignore,
+      onLoss: (error: MillraceError) => this.#tell([number, [], JSON.stringify(describeError(error))]),
+      exclusive: true,
+      pulled: pulled === true,
+      resume: resume?.map(
+        ([partition, offset]) => [Math.max(0, partition | 0), Math.max(0, Math.floor(offset)) || 0] as const,
+      ),
+    };
+    const opening = OutsideSubscription.open(
+      services,
+      this.#locate(name),
+      listener,
+      decodeValue(bytes, services.outside) as SubscribeOptions,
+    );
+    this.#subscriptions.set(number, opening);
+    opening.catch(() => this.#subscriptions.delete(number));
+    return (await opening).starts;
+  }
+
+  async #unsubscribe([number, forget]: UnsubscribeRequest): Promise<void> {
+    const opening = this.#subscriptions.get(number);
+    this.#subscriptions.delete(number);
+    const handle = await opening;
+    await (forget ? handle?.unsubscribe() : handle?.close());
+  }
+
+  #receiver(number: number): Receiver {
+    const { outside } = this.#cluster.services;
+    const connection = this.#connection;
+    return {
+      span: (events, index, limit) => itemSpan(events, index, batchLength(events, index, limit)),
+      deliver: async (events: readonly Envelope[], index: number, count: number, _name: string, attempt: number) => {
+        const wire = events.slice(index, index + count).map((event) => toWire(event, outside, true));
+        await connection.request('events', [number, wire, attempt] satisfies EventsRequest);
+      },
+    };
+  }
+
+  /** Keeps an idle subscription's place up to date at the client, so that retention is not past it at a reconnection. */
+  #sendProgress(): void {
+    for (const [number, opening] of this.#subscriptions)
+      opening.then((handle) => this.#tell([number, handle.progress(), undefined]), ignore);
+  }
+
+  #tell(progress: ProgressRequest): void {
+    (async () => this.#connection.request('progress', progress))().catch(ignore);
+  }
+}

@@ -1,0 +1,343 @@
+import { hostname } from 'node:os';
+import { MillraceError, messageOf } from '../errors.ts';
+import type { GrainHost } from '../grains/host.ts';
+import type { Services } from '../silo/services.ts';
+import type { GrainAddress } from '../values/context.ts';
+import { type Awaitable, allFinished, ignore, recoveryDelayMs, sleep, until } from '../waiting.ts';
+import { joinAddress, type Security } from '../wire/sockets.ts';
+import { Directory } from './directory.ts';
+import { grainHash, Handover } from './handover.ts';
+import { meetMembers } from './joining.ts';
+import { Moved } from './moved.ts';
+import type { ClusterOptions } from './options.ts';
+import { Ownership } from './ownership.ts';
+import { Peers } from './peers.ts';
+import { anyOf, type SiloInfo } from './placement.ts';
+import { Reception } from './reception.ts';
+import { Routes } from './routes.ts';
+import { candidates, type Member, type Mode, typeDuty } from './table.ts';
+import { oddOneOut } from './watch.ts';
+
+/** While something is changing hands, rounds follow each other this closely instead of at the heartbeat's pace. */
+const HURRIED_ROUND_MS = 15;
+const SUSPECTED_ROUND_MS = 100;
+/** A silo that was evicted may have had a write on its way, which a second sweep for unsent effects finds. */
+const LATE_SWEEP_MS = 5000;
+const MAX_START_WAIT_MS = 10_000;
+
+/** A silo as one of several: it follows the table, and knows where each grain is. */
+export class Cluster extends Ownership {
+  readonly security: Security;
+  readonly peers: Peers;
+  readonly routes: Routes = new Routes(this);
+  readonly directory: Directory = new Directory(this);
+  readonly handover: Handover = new Handover(this);
+  readonly reception: Reception = new Reception(this);
+  address = '';
+  /** It is a member that is not leaving. */
+  staying = false;
+  readonly #options: ClusterOptions;
+  /** Every type that has been hosted while this silo ran. A call to one whose hosts are all restarting waits. */
+  readonly #modes = new Map<string, Mode>();
+  /** It has the whole pub/sub store in memory, and hears of every change to it. */
+  #informed = false;
+  #begun = false;
+  #rejoining = false;
+  #agreedVersion = 0;
+  #toldPeers = '';
+  #extraRound: NodeJS.Timeout | undefined;
+
+  constructor(services: Services, options: ClusterOptions) {
+    super(services);
+    this.#options = options;
+    this.security = { serviceId: services.settings.serviceId, secret: options.secret, tls: options.tls };
+    this.peers = new Peers(this.security);
+  }
+
+  /** It may read the partitions that it holds. */
+  get reading(): boolean {
+    return this.#begun && this.#informed && !this.services.stopping.aborted;
+  }
+
+  get begun(): boolean {
+    return this.#begun;
+  }
+
+  /** Nothing is changing hands, and nothing is on its way to another silo. */
+  get settled(): boolean {
+    const { tenure } = this.membership;
+    return (
+      tenure.agreed && !tenure.handingOver && !this.handover.busy && this.routes.idle && this.handover.steerTracks()
+    );
+  }
+
+  get others(): Member[] {
+    return this.membership.table.members.filter(({ id }) => id !== this.membership.tenure.id);
+  }
+
+  override async take(signal: AbortSignal | undefined): Promise<void> {
+    const { host = '127.0.0.1', port = 0, advertise } = this.#options;
+    this.createMembership({
+      report: () => ({
+        ...this.handover.report(),
+        unreachable: this.peers.unreachable(),
+        activations: this.services.residency.count,
+      }),
+      adopted: () => this.#adopted(),
+      heard: () => this.#heard(),
+      evicted: () => this.#evicted(),
+    });
+    const bound = await this.reception.open(host, port);
+    this.address = advertise ?? joinAddress(host === '0.0.0.0' || host === '::' ? hostname() : host, bound);
+    this.startBeating();
+    await this.#join(signal ?? this.services.stopping);
+  }
+
+  override async begin(): Promise<void> {
+    this.#begun = true;
+    this.progressed();
+    // Calls would wait for the handover anyway, so one that drags on need not hold up the start.
+    await until(
+      () => this.membership.tenure.agreed && this.handover.steerTracks(),
+      AbortSignal.timeout(MAX_START_WAIT_MS),
+    ).catch(ignore);
+  }
+
+  /** Gives everything to the others, if there are any. */
+  async handOver(): Promise<void> {
+    this.reception.stopping();
+    if (!this.membership.joined) return;
+    await this.membership.announceLeaving();
+    this.progressed();
+  }
+
+  override async release(): Promise<void> {
+    await this.reception.seeOff();
+    await super.release();
+    this.peers.poke();
+    await sleep(0);
+  }
+
+  override close(): void {
+    super.close();
+    clearTimeout(this.#extraRound);
+    this.reception.close();
+    this.peers.follow([]);
+    this.routes.retry();
+  }
+
+  override claim(host: GrainHost): Awaitable<number> {
+    if (host.type.mode === 'directory') return this.directory.claim(host);
+    const fence = this.handover.fenceOf(host) ?? (this.looksAfter(host.address) ? this.fence : undefined);
+    if (fence === undefined)
+      throw new MillraceError('SILO_UNAVAILABLE', `${host.label} has moved to another silo, so nothing was run.`);
+    return fence;
+  }
+
+  override looksAfter({ type, key }: GrainAddress): boolean {
+    return this.membership.tenure.holds(typeDuty(type), this.shardOf(key));
+  }
+
+  override shards(): number[] {
+    const { tenure, table } = this.membership;
+    const duties = this.services.catalog.hosted().map(({ name }) => typeDuty(name));
+    return [...table.shards.keys()].filter((shard) => duties.some((duty) => tenure.holds(duty, shard)));
+  }
+
+  /** It has the grain's shard, a lease, and no word that the last owner is still busy with the grain. */
+  holds(grain: GrainAddress): boolean {
+    const { tenure } = this.membership;
+    return (
+      this.looksAfter(grain) && this.#hasLease() && !(tenure.handingOver && tenure.isStillElsewhere(grainHash(grain)))
+    );
+  }
+
+  /** New work for the grain may go into its mailbox here. For a guest, registering may yet show it to be elsewhere. */
+  admits(grain: GrainAddress): boolean {
+    const type = this.services.catalog.typeNamed(grain.type);
+    if (type === undefined || !this.#begun) return false;
+    if (type.mode === 'stateless') return true;
+    if (type.mode === 'key')
+      return this.holds(grain) && !(this.handover.busy && this.#isReleasing(type.hosts.get(grain.key)));
+    return this.staying && this.#hasLease() && !this.#isReleasing(type.hosts.get(grain.key));
+  }
+
+  /** Work for the grain can skip the routes: it is certainly here, and nothing sent before is still on its way. */
+  isHere(grain: GrainAddress): boolean {
+    if (!this.admits(grain) || this.routes.has(grain)) return false;
+    return this.#modes.get(grain.type) !== 'directory' || this.#isGuest(grain);
+  }
+
+  knows(type: string): boolean {
+    return this.#modes.has(type);
+  }
+
+  locate(grain: GrainAddress): Member | undefined {
+    const { tenure, table } = this.membership;
+    const mode = this.#modes.get(grain.type);
+    if (mode === 'key') return tenure.owner(typeDuty(grain.type), this.shardOf(grain.key));
+    if (mode === 'directory')
+      return this.#isGuest(grain) && this.admits(grain) ? tenure.self : this.directory.find(grain);
+    return this.admits(grain) ? tenure.self : anyOf(candidates(table, typeDuty(grain.type)));
+  }
+
+  /** For a request from a silo that could not run the type's strategy. */
+  redirect(grain: GrainAddress): Moved | undefined {
+    if (this.#modes.get(grain.type) !== 'directory' || this.#isGuest(grain)) return undefined;
+    const member = this.directory.choose(grain);
+    return member?.id === this.membership.tenure.id ? undefined : new Moved(member?.id);
+  }
+
+  /** A grain has left this silo's memory. */
+  released(host: GrainHost): void {
+    if (host.type.mode === 'directory') this.directory.released(host);
+    this.handover.released(host);
+  }
+
+  infoOf({ id, address = '', labels }: Member, extraActivations = 0): SiloInfo {
+    const activations = (this.membership.beats.get(id)?.activations ?? 0) + extraActivations;
+    return { address, labels: { ...labels }, activations, local: id === this.membership.tenure.id };
+  }
+
+  /** Asks all members of a table that is read after this call, and again until each has answered or is gone. */
+  async tellAll(provider: string, operation: string, payload: unknown): Promise<void> {
+    await this.membership.round();
+    const tell = async (member: Member): Promise<void> => {
+      for (let failures = 1; this.others.some(({ id }) => id === member.id); failures++) {
+        this.services.closed.throwIfAborted();
+        if (await this.peers.ask(member, operation, payload).then(() => true, ignore)) return;
+        await sleep(Math.min(200, recoveryDelayMs(failures)));
+      }
+    };
+    await allFinished(
+      this.others.filter(({ providers, leaving }) => providers.includes(provider) && !leaving).map(tell),
+    );
+  }
+
+  /** Something has been let go, taken up or changed, which the others should hear of soon. */
+  progressed(): void {
+    this.#roundWithin(HURRIED_ROUND_MS);
+  }
+
+  /** Another silo has turned work away, so this one's table may be out of date. */
+  suspectTable(): void {
+    this.#roundWithin(SUSPECTED_ROUND_MS);
+  }
+
+  #roundWithin(ms: number): void {
+    if (this.services.closed.aborted) return;
+    this.#extraRound ??= setTimeout(() => {
+      this.#extraRound = undefined;
+      this.membership.round().catch(ignore);
+    }, ms);
+  }
+
+  #hasLease(): boolean {
+    return this.membership.tenure.hasLease(performance.now());
+  }
+
+  #isReleasing(host: GrainHost | undefined): boolean {
+    return host !== undefined && this.handover.fenceOf(host) !== undefined;
+  }
+
+  #isGuest({ type, key }: GrainAddress): boolean {
+    const host = this.services.catalog.typeNamed(type)?.hosts.get(key);
+    return host !== undefined && this.directory.isRegistered(host);
+  }
+
+  async #join(signal: AbortSignal): Promise<void> {
+    const self = this.describe(this.address, this.#options.labels);
+    if (!this.membership.joined) {
+      await meetMembers(this, self, signal);
+      await this.membership.join(self, false);
+    }
+    this.progressed();
+    // A subscription that is stored after this scan begins is announced to this silo, since it is a member by then.
+    await allFinished(this.services.channels.all.map((channel) => channel.explicit.load()));
+    this.#informed = this.membership.joined;
+  }
+
+  #adopted(): void {
+    if (this.services.closed.aborted) return;
+    const { tenure, table } = this.membership;
+    this.staying = tenure.self?.leaving === false;
+    for (const { types } of table.members) for (const [name, mode] of types) this.#modes.set(name, mode);
+    this.peers.follow(this.others);
+    this.handover.adopted();
+    this.reception.review();
+    if (this.membership.joined) this.progressed();
+  }
+
+  #heard(): void {
+    const { tenure, table, beats, joined } = this.membership;
+    const { recovery, logger, closed } = this.services;
+    if (closed.aborted) return;
+    this.directory.heard();
+    this.handover.steerTracks();
+    this.routes.retry();
+    if (!joined) return;
+
+    const own = beats.get(tenure.id);
+    const told = `${own?.version} ${own?.releasing.length}`;
+    if (told !== this.#toldPeers) this.peers.poke();
+    this.#toldPeers = told;
+    if (tenure.agreed && this.#begun && this.#agreedVersion !== table.version) {
+      this.#agreedVersion = table.version;
+      logger.info(
+        { silos: table.members.map(({ address }) => address), shards: this.shards().length },
+        'The cluster has changed.',
+      );
+      this.directory.agreed();
+      recovery.request();
+      void sleep(LATE_SWEEP_MS, closed).then(() => recovery.request());
+    }
+    if (this.staying && oddOneOut(table, beats) === tenure.id) {
+      logger.warn({}, 'This silo and others cannot reach each other, so it stands down until they can.');
+      void this.#rejoin(true);
+    }
+  }
+
+  #evicted(): void {
+    if (this.services.closed.aborted) return;
+    this.services.logger.warn(
+      {},
+      'This silo was silent for too long and has been evicted. It drops its grains, and joins again.',
+    );
+    this.#dropEverything();
+    void this.#rejoin(false);
+  }
+
+  #dropEverything(): void {
+    const error = new MillraceError(
+      'SILO_LOST',
+      'The silo has lost its place in the cluster, so what it was running may or may not have committed.',
+    );
+    this.#informed = false;
+    this.staying = false;
+    this.directory.clear();
+    this.handover.abandon();
+    for (const host of [...this.services.residency.hosts()]) host.abandon(error);
+    this.#adopted();
+  }
+
+  async #rejoin(standDown: boolean): Promise<void> {
+    if (this.#rejoining) return;
+    this.#rejoining = true;
+    const { stopping, logger } = this.services;
+    if (standDown) {
+      await this.membership.announceLeaving().catch(ignore);
+      await until(() => !this.handover.busy, AbortSignal.timeout(LATE_SWEEP_MS)).catch(ignore);
+      const leaving = this.membership.leave().catch(ignore);
+      this.#dropEverything();
+      await leaving;
+    }
+    for (let failures = 1; !stopping.aborted && !this.#informed; failures++) {
+      await this.#join(stopping).catch(async (error: unknown) => {
+        if (failures % 10 === 1 && !stopping.aborted)
+          logger.warn({ error: messageOf(error) }, 'This silo cannot join the cluster yet.');
+        await sleep(recoveryDelayMs(failures), stopping);
+      });
+    }
+    this.#rejoining = false;
+  }
+}

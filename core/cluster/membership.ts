@@ -1,0 +1,154 @@
+import { recordKeys } from '../storage/layout.ts';
+import { type Records, UNCHANGED } from '../storage/records.ts';
+import { coalesce } from '../waiting.ts';
+import { checkJoin, emptyTable, type Member, type Table, withMembers } from './table.ts';
+import { Tenure } from './tenure.ts';
+import { type Beat, type Beats, Watch } from './watch.ts';
+
+export type Report = Omit<Beat, 'count' | 'condemned'>;
+
+/** What membership needs of the world, all of which a simulation can stand in for. */
+export interface Surroundings {
+  readonly records: Pick<Records, 'get' | 'update' | 'remove'>;
+  /** A monotonic clock. */
+  now(): number;
+  /** What goes into the next heartbeat. */
+  report(): Report;
+  /** The tenure has a new table. What it no longer holds must take no new work from here on. */
+  adopted(): void;
+  /** A round is over. */
+  heard(): void;
+  /** This silo is no longer a member, and holds nothing. */
+  evicted(): void;
+}
+
+/** Carries a silo's heartbeats and the table to and from the store. Its caller decides when each round runs. */
+export class Membership {
+  /** Until the silo joins, it has an id that no member has, and so follows the table without holding anything. */
+  tenure: Tenure;
+  beats: Beats = new Map();
+  readonly watch = new Watch();
+  /** One round: beat, read the table and the others' beats, and evict the silent. It begins after the call. */
+  readonly round: () => Promise<void> = coalesce(() => this.#round());
+  readonly #world: Surroundings;
+  readonly #blank: Table;
+
+  /** `partitions` shapes the table if this is the service's first silo. */
+  constructor(world: Surroundings, partitions: number) {
+    this.#world = world;
+    this.#blank = emptyTable(partitions);
+    this.tenure = new Tenure('', this.#blank);
+  }
+
+  get table(): Table {
+    return this.tenure.table;
+  }
+
+  get joined(): boolean {
+    return this.tenure.id !== '';
+  }
+
+  /** `alone` is for a store that has made sure that no other silo runs, so the members it lists are dead. */
+  async join(member: Member, alone: boolean): Promise<void> {
+    const { records, report } = this.#world;
+    const dead = alone ? ((await records.get<Table>(recordKeys.service))?.members ?? []) : [];
+    await records.update<Beat>(recordKeys.silo(member.id), () => ({ ...report(), version: 0, count: 0 }));
+    let table: Table;
+    try {
+      table = await this.#change((members) => {
+        const others = alone ? [] : members.filter(({ id }) => id !== member.id);
+        checkJoin(others, member);
+        return [...others, member];
+      });
+    } catch (error) {
+      await records.remove(recordKeys.silo(member.id));
+      throw error;
+    }
+    this.tenure = new Tenure(member.id, table.version < this.table.version ? this.table : table);
+    this.#world.adopted();
+    await Promise.all(dead.map(({ id }) => records.remove(recordKeys.silo(id))));
+  }
+
+  /** Gives its shards to the others, and stays a member until it has finished with them. */
+  async announceLeaving(): Promise<void> {
+    const { id } = this.tenure;
+    this.#adopt(
+      await this.#change((members) =>
+        members.map((member) => (member.id === id ? { ...member, leaving: true } : member)),
+      ),
+    );
+  }
+
+  async leave(): Promise<void> {
+    const { id } = this.tenure;
+    if (id === '') return;
+    this.tenure = new Tenure('', this.table);
+    await this.#remove(id);
+  }
+
+  async #round(): Promise<void> {
+    const { records, now } = this.#world;
+    const { tenure } = this;
+    const startedAt = now();
+    const alive = this.joined && (await this.#beat(tenure.id));
+    const table = (await records.get<Table>(recordKeys.service)) ?? this.#blank;
+    if (tenure !== this.tenure) return;
+    if (this.joined && !(alive && table.members.some(({ id }) => id === tenure.id))) {
+      this.tenure = new Tenure('', table);
+      this.#world.evicted();
+      await this.#remove(tenure.id);
+      return;
+    }
+    this.#adopt(table);
+    tenure.renew(startedAt);
+
+    const beats = await Promise.all(
+      table.members.map(async ({ id }) => [id, await records.get<Beat>(recordKeys.silo(id))] as const),
+    );
+    if (tenure !== this.tenure || table.version !== tenure.table.version) return;
+    this.beats = new Map(beats);
+    tenure.hear(this.beats);
+    const silent = this.watch.observe(this.beats, startedAt, now()).filter((id) => id !== tenure.id);
+    this.#world.heard();
+    for (const id of silent) await this.#evict(id, this.beats.get(id)?.count);
+  }
+
+  /** Gives false if the silo has been condemned. */
+  async #beat(id: string): Promise<boolean> {
+    const beat = await this.#world.records.update<Beat>(recordKeys.silo(id), (last) =>
+      last === undefined || last.condemned ? UNCHANGED : { ...this.#world.report(), count: last.count + 1 },
+    );
+    return beat !== undefined && !beat.condemned;
+  }
+
+  /** A heartbeat that gets in first saves the member, so one that got through is always good for a whole lease. */
+  async #evict(id: string, count: number | undefined): Promise<void> {
+    const beat = await this.#world.records.update<Beat>(recordKeys.silo(id), (last) =>
+      last !== undefined && last.count === count ? { ...last, condemned: true } : UNCHANGED,
+    );
+    if (beat === undefined || beat.condemned) await this.#remove(id);
+  }
+
+  async #remove(id: string): Promise<void> {
+    this.#adopt(
+      await this.#change((members) =>
+        members.some((member) => member.id === id) ? members.filter((member) => member.id !== id) : members,
+      ),
+    );
+    await this.#world.records.remove(recordKeys.silo(id));
+  }
+
+  async #change(change: (members: readonly Member[]) => readonly Member[]): Promise<Table> {
+    const table = await this.#world.records.update<Table>(recordKeys.service, (stored = this.#blank) => {
+      const members = change(stored.members);
+      return members === stored.members ? UNCHANGED : withMembers(stored, members);
+    });
+    return table ?? this.#blank;
+  }
+
+  #adopt(table: Table): void {
+    // Its own removal is for the next round to find, which also drops all that the silo holds.
+    if (this.joined && !table.members.some(({ id }) => id === this.tenure.id)) return;
+    if (this.tenure.adopt(table)) this.#world.adopted();
+  }
+}

@@ -1,0 +1,42 @@
+import type { Envelope } from '../delivery/envelope.ts';
+import { hasCode } from '../errors.ts';
+import { type Ancestry, ancestryOf, type Parent } from '../grains/cycles.ts';
+import type { Channel } from '../streams/channel.ts';
+import { allFinished } from '../waiting.ts';
+import type { SharedEvents } from '../wire/events.ts';
+import type { Cluster } from './cluster.ts';
+import { eventSenderOf } from './routes.ts';
+import { trackDuty } from './table.ts';
+
+/** A simple stream's events, and the implicit subscriptions that the receiver is to serve because the sender lacks them. */
+export type Relay = [provider: string, events: SharedEvents, implicit: string[], ancestry: Ancestry | undefined];
+
+/** Sends a simple stream's events once to each other silo, since any may have listeners outside grains. */
+export async function relay(
+  cluster: Cluster,
+  channel: Channel,
+  events: readonly Envelope[],
+  parent: Parent | undefined,
+): Promise<void> {
+  const prefix = trackDuty(channel.name, '');
+  const served = new Set(channel.implicit.map(({ id }) => id));
+  const ancestry = ancestryOf(parent);
+  const members = cluster.others.filter(({ providers, leaving }) => providers.includes(channel.name) && !leaving);
+  await allFinished(
+    members.map(async (member) => {
+      const known = member.tracks
+        .filter((track) => track.startsWith(prefix))
+        .map((track) => track.slice(prefix.length));
+      const implicit = known.filter((id) => !served.has(id) && served.add(id));
+      try {
+        const connection = await cluster.peers.connectionTo(member);
+        await eventSenderOf(connection).send(events, cluster.services.outside, (shared) =>
+          connection.request('relay', [channel.name, shared, implicit, ancestry] satisfies Relay),
+        );
+      } catch (error) {
+        // A silo that has died has taken its listeners with it, so the producer has missed nobody.
+        if (implicit.length > 0 || !(hasCode(error, 'SILO_LOST') || hasCode(error, 'SILO_UNAVAILABLE'))) throw error;
+      }
+    }),
+  );
+}

@@ -1,0 +1,52 @@
+import type { Envelope } from '../delivery/envelope.ts';
+import { quote } from '../errors.ts';
+import type { Services } from '../silo/services.ts';
+import { administer } from '../subscriptions/grain-subscriptions.ts';
+import type { SubscriberNote } from '../subscriptions/subscription.ts';
+import type { GrainAddress } from '../values/context.ts';
+import { protocolError } from '../wire/frames.ts';
+import type { Parent } from './cycles.ts';
+
+/** Something to do at a grain, put as plain data so that it can go to whichever silo has the grain. */
+export interface Errand {
+  readonly operation: 'call' | 'deliver' | 'deliver-simple' | 'administer' | 'settle-letter' | 'wake';
+  readonly payload: unknown;
+  readonly parent?: Parent | undefined;
+  readonly provider?: string | undefined;
+  readonly events?: readonly Envelope[] | undefined;
+  /** Aborts when the sender is no longer there to hear the result. */
+  readonly abandoned?: AbortSignal | undefined;
+}
+
+/** Does an errand wherever its grain is. */
+export function sendErrand(services: Services, grain: GrainAddress, errand: Errand): Promise<unknown> {
+  const { cluster } = services;
+  return cluster === undefined || cluster.isHere(grain)
+    ? runErrand(services, grain, errand)
+    : cluster.routes.send(grain, errand);
+}
+
+/** Does an errand on this silo. It reaches the grain's mailbox before this returns, so errands keep their order. */
+export function runErrand(services: Services, grain: GrainAddress, errand: Errand): Promise<unknown> {
+  const { operation, payload, parent } = errand;
+  try {
+    switch (operation) {
+      case 'call':
+        return services.catalog.callEncoded(grain, ...(payload as [string, Uint8Array]), parent);
+      case 'deliver':
+        return services.guestLanes.deliver(grain, payload as SubscriberNote, errand);
+      case 'deliver-simple':
+        return services.guestLanes.deliverSimple(grain, payload as SubscriberNote, errand);
+      case 'administer':
+        return administer(services, grain, payload as Uint8Array);
+      case 'settle-letter':
+        return services.letters.settleAt(grain, ...(payload as [string, boolean]));
+      case 'wake':
+        return services.recovery.wake(grain, payload as [number, number] | undefined);
+      default:
+        throw protocolError(`There is no errand ${quote(String(operation))}.`);
+    }
+  } catch (error) {
+    return Promise.reject(error);
+  }
+}

@@ -1,0 +1,54 @@
+import { hasCode, type MillraceError } from '../errors.ts';
+import { abortable, aborted, allFinished, recoveryDelayMs, sleep, until } from '../waiting.ts';
+import type { Services } from './services.ts';
+
+/** What one silo found: the table's version, the logs' ends, and whether it had nothing to do all along. */
+type Finding = [version: number, ends: number[][], calm: boolean];
+
+const PASSING = [
+  'STORE_UNAVAILABLE',
+  'STORE_CONFLICT',
+  'LOG_UNAVAILABLE',
+  'SILO_UNAVAILABLE',
+  'SILO_LOST',
+  'SILO_STOPPED',
+] as const;
+
+/** Waits until this silo has handled and checkpointed all that the logs hold now. */
+export async function drainPass(services: Services, signal: AbortSignal): Promise<Finding> {
+  const { channels, scheduler, recovery, ownership, cluster } = services;
+  const durable = channels.allDurable;
+  const settled = (): boolean =>
+    !recovery.busy && channels.all.every((channel) => channel.settled) && scheduler.idle && (cluster?.settled ?? true);
+  const failure = (): MillraceError | undefined => durable.find((channel) => channel.failure)?.failure;
+
+  let calm = settled();
+  const ends = await abortable(signal, () => Promise.all(durable.map((channel) => channel.gather(signal))));
+  const done = (): boolean => durable.every((channel, index) => channel.hasHandled(ends[index] ?? [])) && settled();
+  calm &&= done();
+  await until(() => failure() !== undefined || done(), signal);
+  if (failure() !== undefined) throw failure();
+  await abortable(signal, () => allFinished(durable.map((channel) => channel.checkpoint())));
+  return [ownership.fence, ends, calm];
+}
+
+/** Resolves once two passes in a row, over all silos, find the logs' ends unchanged and nothing left to do. */
+export async function drain(services: Services, signal: AbortSignal): Promise<void> {
+  const { cluster } = services;
+  for (let before: string | undefined, failures = 0; ; ) {
+    try {
+      await abortable(signal, async () => cluster?.membership.round());
+      const others =
+        cluster?.others.map((member) => cluster.peers.ask(member, 'drain', undefined) as Promise<Finding>) ?? [];
+      const findings = await abortable(signal, () => Promise.all([drainPass(services, signal), ...others]));
+      const state = JSON.stringify(findings.map(([version, ends]) => [version, ends]));
+      if (state === before && findings.every(([version, , calm]) => calm && version === findings[0][0])) return;
+      before = state;
+    } catch (error) {
+      if (signal.aborted) throw aborted(signal);
+      if (!PASSING.some((code) => hasCode(error, code))) throw error;
+      before = undefined;
+      await sleep(Math.min(500, recoveryDelayMs(++failures)), signal);
+    }
+  }
+}

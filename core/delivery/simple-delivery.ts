@@ -2,6 +2,7 @@ import { MillraceError } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { Ledger } from '../grains/ledger.ts';
 import { Turn } from '../grains/turn.ts';
+import { MAX_TIMER_MS } from '../options.ts';
 import type { Services } from '../silo/services.ts';
 import type { Channel } from '../streams/channel.ts';
 import { MAX_RUN_EVENTS } from '../streams/observer.ts';
@@ -93,6 +94,8 @@ export class SimpleOutsideQueue {
   readonly #subscriber: OutsideSubscriber;
   #waiting: Waiting[] = [];
   #closed = false;
+  #watch: NodeJS.Timeout | undefined;
+  #calls = 0;
 
   constructor(services: Services, subscriber: OutsideSubscriber) {
     this.#services = services;
@@ -113,12 +116,31 @@ export class SimpleOutsideQueue {
       );
     } else if (this.#waiting.push({ events, done, failed }) === 1) {
       queueMicrotask(() => void this.#run());
+    } else {
+      this.#watchForStall();
     }
+  }
+
+  /** A handler that awaits a publish to its own stream would wait for ever, so those behind a stuck one are failed. */
+  #watchForStall(): void {
+    const { callTimeoutMs } = this.#services.settings;
+    if (this.#watch !== undefined || callTimeoutMs > MAX_TIMER_MS) return;
+    const calls = this.#calls;
+    this.#watch = setTimeout(() => {
+      this.#watch = undefined;
+      if (this.#calls === calls) {
+        const message = `A handler of ${this.#subscriber.stream.namespace} has not returned within ${callTimeoutMs} ms. Does it await a publish to its own stream?`;
+        for (const { failed } of this.#waiting.splice(1)) failed(new MillraceError('TIMEOUT', message));
+      } else if (this.#waiting.length > 1) {
+        this.#watchForStall();
+      }
+    }, callTimeoutMs);
   }
 
   /** Releases the producers, even one whose handler is still running. */
   close(): void {
     this.#closed = true;
+    clearTimeout(this.#watch);
     for (const { done } of this.#waiting.splice(0)) done();
   }
 
@@ -129,6 +151,7 @@ export class SimpleOutsideQueue {
       let failure: { error: unknown } | undefined;
       for (let index = 0, count = 0; index < events.length && !this.#closed; index += count) {
         count = observation.span(events, index, MAX_RUN_EVENTS);
+        this.#calls++;
         failure ??= events[index]?.fault;
         try {
           if (events[index]?.fault === undefined)

@@ -67,8 +67,11 @@ export class Activation implements GrainContext {
 
   /** The activation's last turn. */
   async deactivate(reason: DeactivationReason): Promise<void> {
-    if (this.#runtime !== undefined) await this.#runtime.flush();
-    await this.instance.onDeactivate(reason);
+    try {
+      if (this.#runtime !== undefined) await this.#runtime.flush();
+    } finally {
+      await this.instance.onDeactivate(reason);
+    }
   }
 
   discard(): void {

@@ -43,4 +43,21 @@ export class CallTurn extends Turn {
       ? encodeValue(result, host.classes, 'result')
       : copyValue(result, this.#caller, 'result');
   }
+
+  /** An error keeps its class and stack, but its fields may be parts of the state, so they are copied. */
+  protected override isolate(error: unknown, host: GrainHost): unknown {
+    const copy = (value: unknown): unknown => {
+      try {
+        return value instanceof Error ? value : copyValue(value, this.#caller ?? host, 'error');
+      } catch {
+        // What cannot be stored is no part of a state.
+        return value;
+      }
+    };
+    if (!(error instanceof Error)) return copy(error);
+    for (const [field, { value }] of Object.entries(Object.getOwnPropertyDescriptors(error))) {
+      if (typeof value === 'object') Reflect.set(error, field, copy(value));
+    }
+    return error;
+  }
 }

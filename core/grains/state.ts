@@ -10,6 +10,8 @@ import type { StoredState } from './grain-record.ts';
 
 /** `T` with every level read-only. */
 export type DeepReadonly<T> = T extends
+  | string
+  | number
   | Date
   | ArrayBufferView
   | { readonly [ADDRESS]: unknown }

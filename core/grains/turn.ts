@@ -19,6 +19,11 @@ export abstract class Turn extends Work implements CommitWaiter {
     return result;
   }
 
+  /** What a caller gets for the turn's throw. */
+  protected isolate(error: unknown, _host: GrainHost): unknown {
+    return error;
+  }
+
   /** Runs when the turn is over, before the grain's next one. */
   protected ended(_host: GrainHost, _threw: boolean): void {}
 
@@ -62,7 +67,10 @@ export abstract class Turn extends Work implements CommitWaiter {
         this.#threw = true;
       }
     }
-    if (this.#threw) this.undoChanges();
+    if (this.#threw) {
+      this.#outcome = this.isolate(this.#outcome, host);
+      this.undoChanges();
+    }
     this.ended(host, this.#threw);
     // Even an error, or a turn that changed nothing, may reveal an earlier turn that is not yet durable.
     this.ledger.whenDurable(this);

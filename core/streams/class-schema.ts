@@ -15,15 +15,29 @@ interface TransformerStorage {
   findTypeMetadata(target: unknown, field: string): { typeFunction?: () => unknown } | undefined;
 }
 
+/** What `validate` runs. Only it can tell whether a rule returned a promise, which `validateSync` would take for a pass. */
+interface Executor {
+  readonly awaitingPromises: readonly Promise<unknown>[];
+  execute(object: object, schema: undefined, errors: ValidationError[]): void;
+  stripEmptyErrors(errors: ValidationError[]): ValidationError[];
+}
+
 /** What is worked out once for each class. */
 interface Plan {
   readonly nested: Map<string, SchemaClass>;
-  readonly asynchronous: boolean;
 }
 
 // class-validator is slow to import, so only a program that uses a schema class loads it.
 const require = createRequire(import.meta.url);
 const library = (): typeof import('class-validator') => require('class-validator');
+
+let ExecutorClass: (new () => Executor) | undefined;
+
+function newExecutor(): Executor {
+  ExecutorClass ??= require('class-validator/cjs/validation/ValidationExecutor')
+    .ValidationExecutor as new () => Executor;
+  return new ExecutorClass();
+}
 
 /** The class that class-transformer's `@Type` gave a field, in programs that use that library. */
 function transformerType(type: SchemaClass, field: string): SchemaClass | undefined {
@@ -41,7 +55,6 @@ export class ClassValidator implements Validator {
   readonly #type: SchemaClass;
   readonly #plans = new Map<SchemaClass, Plan>();
   #library: ReturnType<typeof library> | undefined;
-  #asynchronous = false;
 
   constructor(namespace: string, type: SchemaClass) {
     this.#namespace = namespace;
@@ -54,20 +67,22 @@ export class ClassValidator implements Validator {
     if (this.#library === undefined) {
       this.#library = library();
       this.#plan(this.#type, this.#namespace);
-      this.#asynchronous = [...this.#plans.values()].some((plan) => plan.asynchronous);
     }
     return this.#library;
   }
 
   check(item: unknown): unknown {
-    const { validate, validateSync } = this.prepare();
     if (!isObject(item)) throw invalidEvent(this.#namespace, [{ path: '', message: 'must be an object' }]);
     const instance = this.present(item) as object;
-    const accept = (errors: ValidationError[]): unknown => {
+    const executor = newExecutor();
+    const found: ValidationError[] = [];
+    executor.execute(instance, undefined, found);
+    const accept = (): unknown => {
+      const errors = executor.stripEmptyErrors(found);
       if (errors.length > 0) throw invalidEvent(this.#namespace, problemsOf(errors, ''));
       return item;
     };
-    return this.#asynchronous ? validate(instance).then(accept) : accept(validateSync(instance));
+    return executor.awaitingPromises.length > 0 ? Promise.all(executor.awaitingPromises).then(accept) : accept();
   }
 
   present(item: unknown): unknown {
@@ -84,10 +99,7 @@ export class ClassValidator implements Validator {
       const inner = kind === 'nestedValidation' && (type.nested?.[propertyName] ?? transformerType(type, propertyName));
       if (inner) nested.set(propertyName, inner);
     }
-    const asynchronous = rules.some((rule) =>
-      storage.getTargetValidatorConstraints(rule.constraintCls).some((constraint) => constraint.async),
-    );
-    this.#plans.set(type, { nested, asynchronous });
+    this.#plans.set(type, { nested });
     registerSchemaClass(name, type);
     for (const [field, inner] of nested) this.#plan(inner, `${name}/${field}`);
   }

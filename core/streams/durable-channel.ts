@@ -78,6 +78,8 @@ export class DurableChannel extends Channel {
     const turn = activation.turn();
     const entries = this.#writer.entriesForOutbox(publication);
     turn.draft().stage(entries.map((entry) => ({ kind: 'publish', provider: this.name, entry })));
+    // An Observable or an iterator that is still opening must fix its start before this can be appended.
+    if (!this.sequencer.idle) await this.sequencer.after(publication.stream, undefined, ignore);
   }
 
   /** For entries that are ready: an outbox's, or a pump's. */

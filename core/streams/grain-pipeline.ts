@@ -93,6 +93,8 @@ export class GrainPipeline<T, R> implements ObserverObject<T>, SchedulerLike {
       push();
       while (this.#outputs.length > 0) await this.#handler(this.#outputs.shift() as R);
     } finally {
+      // After a throw the event is pushed again, which gives the remaining outputs a second time.
+      this.#outputs.length = 0;
       this.#inTurn = false;
     }
     const failure = this.#failure;

@@ -26,9 +26,17 @@ class InFlight<T> {
 
   add(item: T): void {
     if (this.failure !== undefined) return;
+    let publishing: Promise<unknown>;
+    try {
+      publishing = this.#publish(item);
+    } catch (error) {
+      // An Observable may give its next item before a rejection could be heard.
+      this.fail(error);
+      return;
+    }
     this.#pending++;
     this.count++;
-    this.#publish(item).then(
+    publishing.then(
       () => this.#settle(),
       (error: unknown) => {
         this.fail(error);

@@ -15,6 +15,7 @@ export interface PublishOptions {
   /**
    * Makes a retry safe: a later publish to the same stream with the same id is dropped, within the provider's
    * window. A batch's items get the ids `<id>#0`, `<id>#1` and so on. A simple stream ignores it.
+   * A dropped publish still resolves, with the first one's token on the embedded log and with a later token elsewhere.
    */
   readonly id?: string | undefined;
   /** Stops the wait. The event may be published all the same. */
@@ -70,6 +71,11 @@ export abstract class Publisher<T, One, Many> {
 
   complete(options?: PublishOptions): Promise<One> {
     return this.#publish('complete', [undefined], false, options) as Promise<One>;
+  }
+
+  /** Like `next`, but an item that is refused at once throws. */
+  protected nextOrThrow(item: T): Promise<unknown> {
+    return this.#checkAndSend({ stream: this.location.id, kind: 'item', items: [item], batch: false, id: undefined });
   }
 
   #publish(

@@ -49,7 +49,7 @@ export abstract class OutsideStream<T> extends Publisher<T, Token, Token[]> impl
   }
 
   publishFrom(source: Source<T>, options: { readonly signal?: AbortSignal | undefined } = {}): Promise<number> {
-    return publishFrom((item) => this.next(item), source, options);
+    return publishFrom((item) => this.nextOrThrow(item), source, options);
   }
 }
 

@@ -47,11 +47,11 @@ export class SimpleChannel extends Channel {
   }
 
   override publishFromGrain(publication: Publication, activation: Activation): Promise<void> {
-    return this.#deliver(
-      this.#envelop(publication),
-      this.#fireAndForget ? undefined : activation.host.running,
-      undefined,
-    );
+    const events = this.#envelop(publication);
+    const parent = this.#fireAndForget ? undefined : activation.host.running;
+    const deliver = (): Promise<void> => this.#deliver(events, parent, undefined);
+    // An Observable or an iterator that is still opening must not miss it.
+    return this.sequencer.idle ? deliver() : this.sequencer.after(publication.stream, undefined, deliver);
   }
 
   override async resolveStart(_stream: StreamId, { from = 'latest', after, last }: StartOptions): Promise<Starts> {

@@ -60,7 +60,7 @@ export class Filters {
   /** Throws `INVALID_FILTER` unless the filter exists and accepts its data. */
   check(choice: FilterChoice | undefined): StoredFilter | undefined {
     if (choice === undefined) return undefined;
-    const data = encodeValue(choice.data, this.#values.classes, 'filter.data');
+    const data = this.#encode(choice);
     if (data.length > MAX_FILTER_BYTES) {
       throw new MillraceError(
         'INVALID_FILTER',
@@ -93,6 +93,18 @@ export class Filters {
     if (isDeepStrictEqual(this.choiceOf(before), this.choiceOf(now))) return;
     const message = `The subscription ${quote(name)} exists with another filter. Unsubscribe first, or choose another name.`;
     throw new MillraceError('SUBSCRIPTION_CONFLICT', message);
+  }
+
+  #encode({ name, data }: FilterChoice): Uint8Array {
+    try {
+      return encodeValue(data, this.#values.classes, 'filter.data');
+    } catch (cause) {
+      throw new MillraceError(
+        'INVALID_FILTER',
+        `The filter "${name}" takes data that can be stored. ${messageOf(cause)}`,
+        { cause },
+      );
+    }
   }
 
   #compile(stored: StoredFilter): Filter {

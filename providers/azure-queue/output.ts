@@ -19,8 +19,12 @@ const MAX_RESERVATIONS = 100;
 export function azureQueueOutput(given: AzureQueueOutputOptions): DurableProvider {
   checkOutputOptions(given, 'azureQueueOutput options');
   const options = { ...given };
-  return { kind: 'durable',
-    writeOnly: true, encoding: 'json', createLog: (context) => new OutputLog(options, context) };
+  return {
+    kind: 'durable',
+    writeOnly: true,
+    encoding: 'json',
+    createLog: (context) => new OutputLog(options, context),
+  };
 }
 
 /** One partition with no entries. Its end is a counter in the store, so that no restart finds a checkpoint past it. */

@@ -21,7 +21,7 @@ export interface IngestOptions {
   readonly maxDevices?: number;
   readonly signal?: AbortSignal;
   say(message: string): void;
-  onProgress?(stage: 'Checking' | 'Reading', bytes: number): void;
+  onProgress?(stage: string, fraction: number | undefined): void;
 }
 
 /** What a run has done so far. The caller owns it, to have it when the run fails too. */
@@ -30,6 +30,8 @@ export class Totals {
   skipped = 0;
   counted = 0;
   rejected = 0;
+  /** Among all of those. */
+  hasGoodRow = false;
 }
 
 /** Publishes the rows of an input that no earlier run has. They are durable when it resolves, but not yet handled. */
@@ -38,13 +40,9 @@ export async function ingest(silo: Silo, input: Input, options: IngestOptions, t
   await silo.drain({ signal: options.signal });
   const rows = await readRows(watched(input, 'first', options), { ...options.read, note: () => {} });
   const found = await recognise(silo, rows, options.label);
-  if (found.kind === 'counted') totals.skipped = found.rows;
-  else {
-    if (found.isLookalike) {
-      options.say('This input starts like an earlier one but then differs, so all of it counts as new.');
-    }
-    await publishNew(silo, input, found.source, options, totals);
-  }
+  if (found.kind === 'counted') return Object.assign(totals, { skipped: found.rows, hasGoodRow: found.hasGoodRow });
+  if (found.isLookalike) options.say('This input starts like an earlier one but then differs, so all of it is new.');
+  await publishNew(silo, input, found.source, options, totals);
   return totals;
 }
 
@@ -53,7 +51,7 @@ async function* watched(input: Input, pass: 'first' | 'last', options: IngestOpt
   for await (const chunk of input.bytes(pass)) {
     options.signal?.throwIfAborted();
     bytes += chunk.length;
-    options.onProgress?.(pass === 'first' ? 'Checking' : 'Reading', bytes);
+    options.onProgress?.(pass === 'first' ? 'Checking' : 'Reading', input.size && bytes / input.size);
     yield chunk;
   }
 }
@@ -87,6 +85,7 @@ async function publishNew(silo: Silo, input: Input, { key, state }: Known, optio
   const changed = () => new MillraceError('INVALID_ARGUMENT', 'The file changed while it was being read. Run again.');
 
   function take(row: Row): void {
+    totals.hasGoodRow ||= row.problem === undefined;
     if (isFragment(row)) {
       if (chain.rows < start.rows) throw changed();
       writer.addFragment();

@@ -11,7 +11,7 @@ export interface Known {
 
 export type Recognition =
   /** Every row is counted already. */
-  | { readonly kind: 'counted'; readonly rows: number }
+  | { readonly kind: 'counted'; readonly rows: number; readonly hasGoodRow: boolean }
   /** The rows after the source's position are new. For a new source, that is all of them. */
   | { readonly kind: 'continues'; readonly source: Known; readonly isLookalike: boolean };
 
@@ -37,6 +37,7 @@ export async function recognise(silo: Silo, rows: Rows, label: string): Promise<
   let ahead: Known[] = [];
   let longest: Known | undefined;
   let endsInFragment = false;
+  let hasGoodRow = false;
 
   for await (const batch of rows.batches) {
     for (const row of batch) {
@@ -52,13 +53,14 @@ export async function recognise(silo: Silo, rows: Rows, label: string): Promise<
       endsInFragment = isFragment(row);
       if (endsInFragment) break;
       chain.add(row);
+      hasGoodRow ||= row.problem === undefined;
       for (let next = ahead.at(-1); next?.state.position.rows === chain.rows; next = ahead.at(-1)) {
         ahead.pop();
         if (chain.isAt(next.state.position)) longest = next;
       }
     }
   }
-  const counted = { kind: 'counted', rows: chain.rows } as const;
+  const counted = { kind: 'counted', rows: chain.rows, hasGoodRow } as const;
   if (family === undefined) return counted;
   for (const { key } of ahead) {
     if (await silo.grain(Trail, pageOf(key, chain.rows)).has(chain.digest)) return counted;

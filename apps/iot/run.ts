@@ -13,50 +13,66 @@ import { simulate } from './simulate.ts';
 /** How long a stopped run waits for what it has published, in order to print figures. The rest waits in the log. */
 const LAST_DRAIN_MS = 5_000;
 
-/** Publishes the input or the simulation, and waits until it is handled. False if a signal cut that short. */
-async function feed(silo: Silo, input: Input | undefined, command: Command, progress: Progress, signal: AbortSignal) {
+interface Run {
+  readonly silo: Silo;
+  readonly input: Input | undefined;
+  readonly command: Command;
+  readonly progress: Progress;
+  readonly signal: AbortSignal;
+  readonly totals: Totals;
+}
+
+/** Publishes the input or the simulation, and waits until it is handled. False if a signal left some unhandled. */
+async function feed({ silo, input, command, progress, signal, totals }: Run): Promise<boolean> {
   const { say } = progress;
-  const totals = new Totals();
-  const started = performance.now();
-  const seconds = (): number => (performance.now() - started) / 1000;
-  let stage = 'Starting';
-  let fraction: number | undefined;
-  progress.show(() => ({ stage, fraction, detail: counted(totals.counted, 'event') }));
+  let state: { stage: string; fraction?: number | undefined } = { stage: 'Starting' };
+  const onProgress = (stage: string, fraction?: number): void => {
+    state = { stage, fraction };
+  };
+  progress.show(() => ({ ...state, detail: counted(totals.counted, 'event') }));
   try {
-    if (input === undefined) {
-      stage = 'Simulating';
-      await simulate(silo, { ...command, signal, onProgress: (done) => (fraction = done) }, totals);
-    } else {
-      const onProgress = (now: string, bytes: number): void => {
-        stage = now;
-        fraction = input.size ? bytes / input.size : undefined;
-      };
-      await ingest(silo, input, { ...command, signal, say, onProgress }, totals);
-    }
-    stage = 'Finishing';
+    if (input === undefined) await simulate(silo, { ...command, signal, onProgress }, totals);
+    else await ingest(silo, input, { ...command, signal, say, onProgress }, totals);
+    onProgress('Finishing');
     await silo.drain({ signal });
+    return true;
   } catch (error) {
     if (!signal.aborted) {
-      if (input && totals.counted > 0)
-        say('The rows so far are kept. A new run goes on after them, if they are the same.');
+      if (input && totals.counted > 0) say('What was stored is kept, and a new run goes on after it.');
       throw error;
     }
-    say('Stopping. What was read is kept, and the next run goes on from there.');
-    return await silo.drain({ signal: AbortSignal.timeout(LAST_DRAIN_MS) }).then(
-      () => true,
-      () => false,
-    );
+    say('Stopping. What was stored is kept, and a new run goes on after it.');
+    const deadline = AbortSignal.timeout(LAST_DRAIN_MS);
+    try {
+      await silo.drain({ signal: deadline });
+    } catch (drainError) {
+      if (!deadline.aborted) throw drainError;
+    }
+    return !deadline.aborted;
   } finally {
     progress.hide();
   }
+}
 
-  if (totals.counted + totals.skipped === 0 && totals.rejected > 0) {
-    throw new MillraceError('INVALID_ARGUMENT', 'Every row was rejected.');
-  }
-  if (totals.counted + totals.skipped === 0) say('The input has no rows.');
+/** Prints the figures, and then throws if they should not be taken for a success. */
+async function conclude({ silo, input, command, progress, signal, totals }: Run, seconds: number): Promise<void> {
+  const { say } = progress;
+  const rows = totals.counted + totals.skipped + totals.rejected;
+  if (rows === 0 && !signal.aborted) say('The input has no rows.');
   if (totals.skipped > 0) say(`Skipped ${counted(totals.skipped, 'row')} that an earlier run has read.`);
-  const rate = `${seconds().toFixed(1)} s, ${whole(totals.counted / seconds())} a second`;
-  return totals.counted > 0 ? `This run: ${counted(totals.counted, 'event')} in ${rate}.` : true;
+  await pipeline(report(silo, command.json, say), process.stdout, { end: false });
+  if (totals.counted > 0) {
+    const rate = `${seconds.toFixed(1)} s, ${whole(totals.counted / seconds)} a second`;
+    (command.json ? process.stderr : process.stdout).write(
+      `This run: ${counted(totals.counted, 'event')} in ${rate}.\n`,
+    );
+  }
+  if (input && rows > 0 && !totals.hasGoodRow) throw new MillraceError('INVALID_ARGUMENT', 'Every row was rejected.');
+  const [letter] = await silo.deadLetters.list({ limit: 1 });
+  if (letter !== undefined) {
+    const reason = `The figures leave out events that are in the dead letters. One failed with: ${letter.error.message}`;
+    throw new MillraceError('EVENTS_LOST', reason);
+  }
 }
 
 export async function run(command: Command, progress: Progress, signal: AbortSignal): Promise<void> {
@@ -65,15 +81,9 @@ export async function run(command: Command, progress: Progress, signal: AbortSig
   let silo: Silo | undefined;
   try {
     silo = await startSilo({ grains: iotGrains(command.thresholds), ...backend });
-    const outcome = await feed(silo, input, command, progress, signal);
-    if (outcome === false) return;
-    await pipeline(report(silo, command.json, progress.say), process.stdout, { end: false });
-    if (outcome !== true) (command.json ? process.stderr : process.stdout).write(`${outcome}\n`);
-    const [letter] = await silo.deadLetters.list({ limit: 1 });
-    if (letter !== undefined) {
-      const reason = `The figures leave out events that are in the dead letters. One failed with: ${letter.error.message}`;
-      throw new MillraceError('EVENTS_LOST', reason);
-    }
+    const running = { silo, input, command, progress, signal, totals: new Totals() };
+    const started = performance.now();
+    if (await feed(running)) await conclude(running, (performance.now() - started) / 1000);
   } finally {
     await input?.close();
     await silo?.stop();

@@ -10,7 +10,7 @@ export interface Simulation {
   readonly devices: number;
   readonly durationMs: number;
   readonly signal: AbortSignal;
-  onProgress(fraction: number): void;
+  onProgress(stage: string, fraction: number): void;
 }
 
 const around = (middle: number, spread: number): number =>
@@ -42,6 +42,6 @@ export async function simulate(silo: Silo, simulation: Simulation, totals: Total
     totals.counted += publishes.length * length;
     if (round % ROUNDS_PER_DRAIN === 0) await silo.drain({ signal });
     fraction = (performance.now() - started) / durationMs;
-    simulation.onProgress(fraction);
+    simulation.onProgress('Simulating', fraction);
   }
 }

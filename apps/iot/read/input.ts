@@ -30,7 +30,8 @@ export class PipeInput implements Input {
   #taking: Promise<Buffer | undefined> | undefined;
 
   constructor(stream: Readable) {
-    this.#stream = stream;
+    // The iterator reports an error, but only listens once it is read, and a signal may come before that.
+    this.#stream = stream.on('error', () => {});
     this.#live = stream[Symbol.asyncIterator]();
   }
 

@@ -125,10 +125,17 @@ test.each([
   [['missing.csv'], '', 1, 'There is no file'],
   [['-'], '', 1, 'The input is empty'],
   [['-', '--key', 'id'], 'a,b\n1,2\n', 1, 'are "a", "b"'],
-  [['-', '--key', 'id'], 'id,v\n,2\n', 1, 'Every row was rejected'],
 ])('%j with input %j exits with %i', async (args, input, code, message) => {
   const result = await run(scratchDir(), args, { input });
   expect(result).toMatchObject({ code, stdout: '', stderr: expect.stringContaining(message) });
+});
+
+test('an input with no good row fails, each time', async () => {
+  const dir = scratchDir();
+  for (let round = 0; round < 2; round++) {
+    const result = await run(dir, ['-', ...JSON_FLAGS], { input: 'id,v\n,2\n' });
+    expect(result).toMatchObject({ code: 1, stdout: '{"devices":{},"rejected":1}\n' });
+  }
 });
 
 test('--help succeeds', async () => {

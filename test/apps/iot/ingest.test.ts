@@ -46,7 +46,7 @@ const range = (length) => Array.from({ length }, (_, index) => index);
 test('the same rows are not counted again, however they are saved or the key is spelt', async () => {
   const app = await startApp();
   const content = `${csv([1, 2])}bad\n${csv([6])}`;
-  expect(await app.feed(content)).toEqual({ skipped: 0, counted: 3, rejected: 1 });
+  expect(await app.feed(content)).toMatchObject({ skipped: 0, counted: 3, rejected: 1 });
   await app.feed(gzipSync(content));
   await app.feed(iconv.encode(content.replaceAll('\n', '\r\n'), 'utf-16'), { read: { key: 'ID', decimal: '.' } });
   expect(await app.figures()).toEqual({
@@ -60,7 +60,7 @@ test('a grown file continues, and any earlier copy of it adds nothing', async ()
   await app.feed(csv(range(3_000)));
   expect(await app.feed(gzipSync(csv(range(5_000))), { chunkSize: 99 })).toMatchObject({ counted: 2_000 });
   for (const length of [1, 2_047, 2_048, 3_000, 4_999]) {
-    expect(await app.feed(csv(range(length)))).toEqual({ skipped: length, counted: 0, rejected: 0 });
+    expect(await app.feed(csv(range(length)))).toMatchObject({ skipped: length, counted: 0, rejected: 0 });
   }
   expect(await app.figures()).toEqual(await cleanRun(csv(range(5_000))));
 });

@@ -15,6 +15,7 @@ interface OpenLog {
   readonly log: number;
   readonly partitions: number;
   readonly trimmer: Trimmer;
+  readonly stopListening: (() => void) | undefined;
 }
 
 /** The stored description of the log under `key`, and the change that creates it if it is new. */
@@ -34,6 +35,8 @@ export class EmbeddedLog implements Log {
   readonly #name: string;
   readonly #options: StoreLogOptions;
   readonly #waiters = new Waiters();
+  /** Where each partition that has waiting readers ended when they began to wait. */
+  readonly #awaitedEnds = new Map<number, number>();
   #open: OpenLog | undefined;
 
   constructor(environment: () => Environment, name: string, options: StoreLogOptions) {
@@ -54,7 +57,8 @@ export class EmbeddedLog implements Log {
       'LOG_UNAVAILABLE',
       (database) => new Trimmer(environment, database, log, { ...this.#options, partitions }),
     );
-    this.#open = { environment, log, partitions, trimmer };
+    const stopListening = environment.turns?.listen(() => this.#noticeAppends(environment, log));
+    this.#open = { environment, log, partitions, trimmer, stopListening };
     const incarnation = stored.toString('latin1', numbersBytes(2));
     return { incarnation, partitions, maxEntryBytes: MAX_ENTRY_BYTES, deduplicates: true, indexesStreams: true };
   }
@@ -64,7 +68,7 @@ export class EmbeddedLog implements Log {
     const { offsets, bytes } = await environment.update('LOG_UNAVAILABLE', (database) =>
       new Partition(database, { log, partition }).planAppend(entries),
     );
-    this.#waiters.wake(partition);
+    this.#wake(partition);
     trimmer.appended(bytes);
     return offsets;
   }
@@ -73,7 +77,7 @@ export class EmbeddedLog implements Log {
     const page = await this.#look(partition, (source) => {
       checkOffset(partition, from, source);
       // The wait begins in the same step as the look, so that no append can fall between them.
-      if (wait && from === source.end && this.#open) return this.#waiters.wait(partition, signal);
+      if (wait && from === source.end && this.#open) return this.#wait(partition, from, signal);
       return stream ? source.streamPage(from, pageLimit(limit), stream) : source.page(from, pageLimit(limit));
     });
     return page ?? (this.#open ? this.read(partition, { from, stream, limit }) : { entries: [], next: from });
@@ -90,8 +94,34 @@ export class EmbeddedLog implements Log {
   async close(): Promise<void> {
     const closing = this.#open;
     this.#open = undefined;
+    closing?.stopListening?.();
+    this.#awaitedEnds.clear();
     this.#waiters.wakeAll();
     await closing?.trimmer.stop();
+  }
+
+  #wait(partition: number, end: number, signal: AbortSignal | undefined): Promise<void> {
+    if (this.#awaitedEnds.get(partition) !== end) this.#wake(partition);
+    this.#awaitedEnds.set(partition, end);
+    return this.#waiters.wait(partition, signal);
+  }
+
+  #wake(partition: number): void {
+    this.#awaitedEnds.delete(partition);
+    this.#waiters.wake(partition);
+  }
+
+  /** Wakes the readers of each partition that another silo has lengthened. */
+  #noticeAppends(environment: Environment, log: number): void {
+    if (this.#awaitedEnds.size === 0) return;
+    environment
+      .read('LOG_UNAVAILABLE', (database) => {
+        for (const [partition, end] of this.#awaitedEnds) {
+          if (new Partition(database, { log, partition }).end !== end) this.#wake(partition);
+        }
+      })
+      // The readers then meet the failure themselves.
+      .catch(() => this.#waiters.wakeAll());
   }
 
   #opened(partition: number): OpenLog {

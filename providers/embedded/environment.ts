@@ -4,7 +4,10 @@ import type { StoreContext } from '../../core/ports/store.ts';
 import { flushDirectory, prepareDirectory } from './data-directory.ts';
 import { type Change, Database } from './database.ts';
 import { Space } from './layout.ts';
-import { claim, release } from './ownership.ts';
+import { claim, newSeat, release } from './ownership.ts';
+import { Turns } from './turns.ts';
+
+const SWEEP_MS = 1000;
 
 type Failure = 'STORE_UNAVAILABLE' | 'LOG_UNAVAILABLE';
 
@@ -21,6 +24,7 @@ export interface Outcome<Result> {
 }
 
 interface Job {
+  readonly failure: Failure;
   plan(database: Database): Plan<unknown>;
   resolve(outcome: Outcome<unknown>): void;
   reject(error: unknown): void;
@@ -29,15 +33,20 @@ interface Job {
 /** One service's hold on a data directory. All that is written while a commit is in flight shares the next flush. */
 export class Environment {
   readonly context: StoreContext;
+  /** Only a silo of a cluster has others to take turns with. */
+  readonly turns: Turns | undefined;
   readonly #path: string;
+  readonly #seat = newSeat();
   #database: Promise<Database> | undefined;
   #queue: Job[] = [];
   #writing: Promise<void> | undefined;
+  #sweeper: NodeJS.Timeout | undefined;
   #closed = false;
 
   constructor(path: string, context: StoreContext) {
     this.#path = path;
     this.context = context;
+    this.turns = context.shared ? new Turns(path, context.logger) : undefined;
   }
 
   /** `look` sees one snapshot, and must not be async. */
@@ -46,6 +55,7 @@ export class Environment {
       this.#checkOpen(failure);
       const database = await this.#connected();
       this.#checkOpen(failure);
+      if (this.turns) database.refresh();
       return look(database);
     } catch (cause) {
       throw wrapError(failure, `Could not read ${this.#path}`, cause);
@@ -57,7 +67,7 @@ export class Environment {
     this.#checkOpen(failure);
     try {
       return await new Promise<Outcome<Result>>((resolve, reject) => {
-        this.#queue.push({ plan, resolve: resolve as Job['resolve'], reject });
+        this.#queue.push({ failure, plan, resolve: resolve as Job['resolve'], reject });
         this.#writing ??= this.#writeAll();
       });
     } catch (cause) {
@@ -75,15 +85,22 @@ export class Environment {
 
   async open(): Promise<void> {
     await this.#connected();
+    if (this.turns === undefined) return;
+    this.turns.open();
+    // A process that dies in a read pins its snapshot, and no page is used again until someone notices.
+    const sweep = () => this.read('STORE_UNAVAILABLE', ({ lmdb }) => lmdb.readerCheck()).catch(() => {});
+    this.#sweeper = setInterval(sweep, SWEEP_MS).unref();
   }
 
   async close(): Promise<void> {
     this.#closed = true;
+    clearInterval(this.#sweeper);
     await this.#writing;
+    this.turns?.close();
     const database = await this.#database?.catch(() => undefined);
     if (database === undefined) return;
     // A full disk must not keep a silo from stopping, and a record that is left behind names a process that will end.
-    await release(database, this.context.serviceId).catch(() => {});
+    await release(database, this.context.serviceId, this.#seat).catch(() => {});
     await database.close();
   }
 
@@ -104,7 +121,7 @@ export class Environment {
     await prepareDirectory(this.#path);
     const database = await Database.open(this.#path);
     try {
-      await claim(database, this.#path, this.context.serviceId);
+      await claim(database, this.#path, this.context, this.#seat);
       await flushDirectory(this.#path);
       return database;
     } catch (error) {
@@ -117,6 +134,9 @@ export class Environment {
     do {
       // Those who were just answered get to write again before the next commit is put together.
       await setImmediate();
+      // Records seldom have two writers, but every silo appends to every partition.
+      const contested = this.turns !== undefined && this.#queue.some((job) => job.failure === 'LOG_UNAVAILABLE');
+      const endTurn = contested ? await this.turns?.take() : undefined;
       const jobs = this.#queue;
       this.#queue = [];
       try {
@@ -125,6 +145,7 @@ export class Environment {
         await this.#dropIfBroken();
         for (const job of jobs) job.reject(error);
       }
+      endTurn?.();
     } while (this.#queue.length > 0);
     this.#writing = undefined;
   }

@@ -1,26 +1,64 @@
-// One silo at a time for a directory and serviceId.
+// One lone silo, or any number that are `shared`, for a directory and serviceId.
 //
-// Within a process, lmdb's own locks decide. Between processes an owner record names a pid, and LMDB's reader table says
-// whether that process still has the directory open. The table rests on kernel file locks, which end with their
-// process, so neither a crash nor a pid that some other program has been given since keeps a silo out.
+// An owner record lists the claims. Within a process, lmdb's own locks say whether a claim is alive. Between processes
+// LMDB's reader table says whether its pid still has the directory open. The table rests on kernel file locks, which end
+// with their process, so neither a crash nor a pid that some other program has been given since keeps a silo out.
+import { randomInt } from 'node:crypto';
 import { MillraceError } from '../../core/errors.ts';
+import type { StoreContext } from '../../core/ports/store.ts';
 import type { Change, Database } from './database.ts';
 import { encodeNumbers, numberAt, pastPrefix, Space, serviceKey } from './layout.ts';
+
+interface Claim {
+  readonly pid: number;
+  /** Tells apart the silos of one process. */
+  readonly seat: number;
+  readonly shared: boolean;
+}
+
+const CLAIM_NUMBERS = 3;
+
+export const newSeat = (): number => randomInt(2 ** 47);
+
+const lockOf = (seat: number): Buffer => Buffer.from(`${Space.owner}${seat}`);
 
 function readerPids(database: Database): number[] {
   database.lmdb.readerCheck();
   return Array.from(database.lmdb.readerList().matchAll(/^ *(\d+) /gm), (match) => Number(match[1]));
 }
 
-/** Throws `ALREADY_RUNNING` if the service has a live owner. The claim lasts until the database is closed. */
-export async function claim(database: Database, path: string, serviceId: string): Promise<void> {
+/** The claims under `key`, and a way to replace them that fails if they have changed. */
+function ownerRecord(database: Database, key: Buffer): { claims: Claim[]; replace(claims: Claim[]): Change } {
+  const stored = database.get(key);
+  const stamp = database.stampOf(stored);
+  const claims = Array.from({ length: (stored?.length ?? 0) / (8 * CLAIM_NUMBERS) }, (_, index) => {
+    const field = (place: number): number => numberAt(stored as Buffer, index * CLAIM_NUMBERS + place);
+    return { pid: field(0), seat: field(1), shared: field(2) === 1 };
+  });
+  const replace = (next: Claim[]): Change => {
+    const numbers = next.flatMap(({ pid, seat, shared }) => [pid, seat, Number(shared)]);
+    return { key, stamp, value: next.length > 0 ? encodeNumbers(numbers) : undefined };
+  };
+  return { claims, replace };
+}
+
+function living(database: Database, claims: readonly Claim[]): Claim[] {
+  const pids = readerPids(database);
+  return claims.filter(({ pid, seat }) =>
+    pid === process.pid ? database.lmdb.hasLock(lockOf(seat)) : pids.includes(pid),
+  );
+}
+
+/** Throws `ALREADY_RUNNING` if a live silo stands in the way. The claim lasts until the database is closed. */
+export async function claim(database: Database, path: string, context: StoreContext, seat: number): Promise<void> {
+  const { serviceId, shared = false } = context;
   const key = serviceKey(Space.owner, serviceId);
-  const refusal = (pid: number, where = ''): MillraceError =>
+  const refusal = (pid: number, detail: string): MillraceError =>
     new MillraceError(
       'ALREADY_RUNNING',
-      `A silo of the service "${serviceId}" is using ${path}, in process ${pid}${where}. Stop it, or choose another dataDir.`,
+      `A silo of the service "${serviceId}" is using ${path}, in process ${pid}${detail}. Stop it, or choose another dataDir.`,
     );
-  if (!database.lmdb.tryLock(key)) throw refusal(process.pid, ' (this one)');
+  database.lmdb.tryLock(lockOf(seat));
 
   // The first read enters this process in the reader table, where it stays. It fails if a living process in another
   // container has entered under the same pid.
@@ -33,29 +71,36 @@ export async function claim(database: Database, path: string, serviceId: string)
 
   for (let claimed = false; !claimed; ) {
     database.refresh();
-    const owner = database.peek(key);
-    const stamp = database.stampOf(owner);
-    const pid = owner && numberAt(owner, 0);
-    if (pid !== undefined && pid !== process.pid && readerPids(database).includes(pid)) throw refusal(pid);
-    const mine = { key, stamp, value: encodeNumbers([process.pid]) };
-    [claimed = false] = await database.commit([mine, ...inheritedClaims(database)]);
+    const { claims, replace } = ownerRecord(database, key);
+    const others = living(database, claims).filter((other) => other.seat !== seat);
+    const rival = others.find((other) => !(shared && other.shared));
+    if (rival !== undefined) {
+      const where = rival.pid === process.pid ? ' (this one)' : '';
+      const why = rival.shared ? ', as part of a cluster' : shared ? ', and is not part of a cluster' : '';
+      throw refusal(rival.pid, where + why);
+    }
+    const mine = replace([...others, { pid: process.pid, seat, shared }]);
+    [claimed = false] = await database.commit([mine, ...deadClaims(database, key)]);
   }
 }
 
-/** Removes what a dead process with our pid claimed for other services, which our presence would make look alive. */
-function inheritedClaims(database: Database): Change[] {
+/** Clears other services' records too, where our presence would make a dead process with our pid look alive. */
+function deadClaims(database: Database, except: Buffer): Change[] {
   const owners = Buffer.from(Space.owner);
   return [...database.keys(owners, pastPrefix(owners))]
-    .filter((key) => !database.lmdb.hasLock(key))
-    .flatMap((key) => removal(database, key));
+    .filter((key) => !key.equals(except))
+    .flatMap((key) => {
+      const { claims, replace } = ownerRecord(database, key);
+      const alive = living(database, claims);
+      return alive.length < claims.length ? [replace(alive)] : [];
+    });
 }
 
-function removal(database: Database, key: Buffer): Change[] {
-  const owner = database.peek(key);
-  return owner && numberAt(owner, 0) === process.pid ? [{ key, stamp: database.stampOf(owner), value: undefined }] : [];
-}
-
-/** Closing would be enough, unless this process keeps the directory open for another service. */
-export async function release(database: Database, serviceId: string): Promise<void> {
-  await database.commit(removal(database, serviceKey(Space.owner, serviceId)));
+/** Closing would be enough, unless this process keeps the directory open for another silo. */
+export async function release(database: Database, serviceId: string, seat: number): Promise<void> {
+  for (let released = false; !released; ) {
+    database.refresh();
+    const { claims, replace } = ownerRecord(database, serviceKey(Space.owner, serviceId));
+    [released = false] = await database.commit([replace(claims.filter((each) => each.seat !== seat))]);
+  }
 }

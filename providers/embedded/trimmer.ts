@@ -19,6 +19,7 @@ export class Trimmer {
   /** Entries from before this time must go. Only the timer moves it. */
   #cutoff = 0;
   #wanted = false;
+  #weighing = false;
   #running: Promise<void> | undefined;
   #stopped = false;
   #failing = false;
@@ -27,7 +28,7 @@ export class Trimmer {
     this.#environment = environment;
     this.#log = log;
     this.#options = options;
-    this.#measuredBytes = this.#partitions(database).reduce((sum, { bytes }) => sum + bytes, 0);
+    this.#measuredBytes = this.#weigh(database);
     const { maxAgeMs } = options.retention;
     this.#timer = startAgeTimer(maxAgeMs, () => {
       this.#cutoff = Date.now() - maxAgeMs;
@@ -38,6 +39,7 @@ export class Trimmer {
   appended(bytes: number): void {
     this.#appendedBytes += bytes;
     if (this.#measuredBytes + this.#appendedBytes > this.#options.retention.maxBytes) this.#start();
+    else if (this.#environment.context.shared && !this.#weighing) void this.#weighAgain();
   }
 
   async stop(): Promise<void> {
@@ -65,6 +67,18 @@ export class Trimmer {
       this.#failing = true;
     }
     this.#running = undefined;
+  }
+
+  /** What other silos have appended counts too. One weighing serves all the appends of a commit. */
+  async #weighAgain(): Promise<void> {
+    this.#weighing = true;
+    const bytes = await this.#environment.read('LOG_UNAVAILABLE', (database) => this.#weigh(database)).catch(() => 0);
+    this.#weighing = false;
+    if (bytes > this.#options.retention.maxBytes) this.#start();
+  }
+
+  #weigh(database: Database): number {
+    return this.#partitions(database).reduce((sum, { bytes }) => sum + bytes, 0);
   }
 
   #partitions(database: Database): Partition[] {

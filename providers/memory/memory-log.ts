@@ -61,10 +61,13 @@ class Partition {
 export interface MemoryLogData {
   readonly incarnation: string;
   readonly partitions: readonly Partition[];
+  /** The waiting readers of each log that is open on this data. */
+  readonly audiences: Set<Waiters>;
 }
 
-export function createLogData(partitions: number): MemoryLogData {
-  return { incarnation: randomUUID(), partitions: Array.from({ length: partitions }, () => new Partition()) };
+export function createLogData(length: number): MemoryLogData {
+  const partitions = Array.from({ length }, () => new Partition());
+  return { incarnation: randomUUID(), partitions, audiences: new Set() };
 }
 
 /** It neither removes duplicates nor indexes streams, so a silo treats it as it treats a broker. */
@@ -72,7 +75,7 @@ export class MemoryLog implements Log {
   readonly #load: () => MemoryLogData;
   readonly #retention: StoreLogOptions['retention'];
   readonly #waiters = new Waiters();
-  #partitions: readonly Partition[] | undefined;
+  #data: MemoryLogData | undefined;
   #timer: NodeJS.Timeout | undefined;
 
   constructor(load: () => MemoryLogData, retention: StoreLogOptions['retention']) {
@@ -81,8 +84,9 @@ export class MemoryLog implements Log {
   }
 
   async open(): Promise<LogInfo> {
-    const { incarnation, partitions } = this.#load();
-    this.#partitions = partitions;
+    this.#data = this.#load();
+    const { incarnation, partitions, audiences } = this.#data;
+    audiences.add(this.#waiters);
     this.#timer ??= startAgeTimer(this.#retention.maxAgeMs, () => this.#expire(partitions));
     return { incarnation, partitions: partitions.length, maxEntryBytes: MAX_ENTRY_BYTES };
   }
@@ -97,8 +101,9 @@ export class MemoryLog implements Log {
       position += entry.payload.length;
       return target.push(entry, copy.subarray(position - entry.payload.length, position));
     });
-    this.#shrink(this.#partitions ?? []);
-    this.#waiters.wake(partition);
+    const { partitions, audiences } = this.#data as MemoryLogData;
+    this.#shrink(partitions);
+    for (const waiters of audiences) waiters.wake(partition);
     return offsets;
   }
 
@@ -131,14 +136,15 @@ export class MemoryLog implements Log {
   async close(): Promise<void> {
     clearInterval(this.#timer);
     this.#timer = undefined;
-    this.#partitions = undefined;
+    this.#data?.audiences.delete(this.#waiters);
+    this.#data = undefined;
     this.#waiters.wakeAll();
   }
 
   #partition(partition: number): Partition {
-    if (this.#partitions === undefined) throw new MillraceError('LOG_UNAVAILABLE', 'The memory log is not open.');
-    checkPartition(partition, this.#partitions.length);
-    return this.#partitions[partition] as Partition;
+    if (this.#data === undefined) throw new MillraceError('LOG_UNAVAILABLE', 'The memory log is not open.');
+    checkPartition(partition, this.#data.partitions.length);
+    return this.#data.partitions[partition] as Partition;
   }
 
   #expire(partitions: readonly Partition[]): void {

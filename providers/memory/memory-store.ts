@@ -10,11 +10,13 @@ interface Service {
 
 /**
  * A store, with its log, that lives in this process's memory: for tests, and for work that need not outlive the process.
- * It serves one silo at a time, and keeps its data for the next that is started on the same object.
+ * It serves one silo, or the silos of one cluster, at a time, and keeps its data for the next on the same object.
  */
 export function memoryStore(): Store {
   const services = new Map<string, Service>();
   let current: Service | undefined;
+  let sharing = false;
+  let users = 0;
 
   function service(): Service {
     if (current === undefined) throw new MillraceError('STORE_UNAVAILABLE', 'The memory store is not open.');
@@ -24,12 +26,15 @@ export function memoryStore(): Store {
   return {
     exclusive: true,
 
-    async open({ serviceId }) {
-      if (current !== undefined) {
+    async open({ serviceId, shared = false }) {
+      // A call does not say whose it is, so all who have the object open must mean the same service.
+      if (current !== undefined && !(shared && sharing && current === services.get(serviceId))) {
         throw new MillraceError('ALREADY_RUNNING', 'Another silo is using this memory store. Stop it first.');
       }
       current = services.get(serviceId) ?? { records: new MemoryRecords(), logs: new Map() };
       services.set(serviceId, current);
+      sharing = shared;
+      users++;
     },
 
     async read(keys) {
@@ -61,7 +66,8 @@ export function memoryStore(): Store {
     },
 
     async close() {
-      current = undefined;
+      users = Math.max(0, users - 1);
+      if (users === 0) current = undefined;
     },
   };
 }

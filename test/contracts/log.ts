@@ -391,3 +391,89 @@ export function storeLogContract(name, setup, traits = {}) {
     });
   });
 }
+
+/** What the silos of a cluster need of a store and its log. It takes the `setup` of `storeContract`. */
+export function sharedContract(name, setup) {
+  async function start(retention = {}) {
+    const create = await setup();
+    const context = { ...newContext(), shared: true };
+    async function join() {
+      const store = create();
+      await store.open(context);
+      const log = store.log('events', { partitions: 2, retention: { ...keepAll, ...retention } });
+      let closing: Promise<void> | undefined;
+      const close = () => (closing ??= log.close().then(() => store.close()));
+      onTestFinished(close);
+      return { store, log, close, info: await log.open() };
+    }
+    return { silos: await Promise.all([join(), join(), join()]), create, context };
+  }
+
+  describe(`${name} shared by a cluster`, () => {
+    test('each silo at once sees what another has written and appended', async () => {
+      const { silos } = await start();
+      expect(new Set(silos.map(({ info }) => info.incarnation)).size).toBe(1);
+      for (let n = 0; n < 12; n++) {
+        const [writer, reader] = [silos[n % 3], silos[(n + 1) % 3]];
+        await writer.store.write([{ key: 'k', version: n, fence: 0, value: Buffer.of(n), due: { shard: 0, at: n } }]);
+        expect((await reader.store.read(['k']))[0].version).toBe(n + 1);
+        expect((await reader.store.scan('', { limit: 5 }))[0].version).toBe(n + 1);
+        expect((await reader.store.due(0, n, { limit: 5 }))[0].due.at).toBe(n);
+        const [offset] = await writer.log.append(1, [entry('k', `${n}`)]);
+        expect((await reader.log.bounds(1)).end).toBe(offset + 1);
+        expect((await reader.log.read(1, { from: offset })).entries.map(textOf)).toEqual([`${n}`]);
+      }
+    });
+
+    test('of several silos that write one version of a record, one wins', async () => {
+      const { silos } = await start();
+      for (let version = 0; version < 10; version++) {
+        const write = { key: 'k', version, fence: 0, value: Buffer.of() };
+        const results = await Promise.all(silos.map(({ store }) => store.write([write])));
+        expect(results.flat().sort()).toEqual([false, false, true]);
+      }
+    });
+
+    test("keeps each silo's appends in order when all append at once", async () => {
+      const { silos } = await start();
+      const numbers = Array.from({ length: 30 }, (_, n) => `${n}`);
+      await Promise.all(
+        silos.map(async ({ log }, silo) => {
+          for (const text of numbers) await log.append(0, [entry(`${silo}`, text)]);
+        }),
+      );
+      for (const key of ['0', '1', '2']) {
+        expect((await readAll(silos[0].log, 0, { stream: { namespace: 'ns', key } })).map(textOf)).toEqual(numbers);
+      }
+    });
+
+    test("a waiting reader outlasts another silo's close, and hears a third's append", async () => {
+      const [reader, leaver, writer] = (await start()).silos;
+      const { end: from } = await reader.log.bounds(0);
+      const waiting = reader.log.read(0, { from, wait: true });
+      await leaver.close();
+      await writer.log.append(0, [entry('k', 'news')]);
+      expect((await waiting).entries.map(textOf)).toEqual(['news']);
+      expect(await reader.store.read(['k'])).toEqual([undefined]);
+    });
+
+    test('trims by what all have appended, though no one silo passes the bound', async () => {
+      const { silos } = await start({ maxBytes: 250_000 });
+      for (const { log } of silos) await log.append(0, [entry('k', 'x'.repeat(100_000))]);
+      await expect.poll(() => silos[0].log.bounds(0)).toMatchObject({ start: 1, end: 3 });
+    });
+
+    test('a lone silo and shared ones refuse each other', async () => {
+      const { silos, create, context } = await start();
+      const alone = { ...context, shared: false };
+      for (const silo of silos) {
+        await expect(create().open(alone)).rejects.toMatchObject({ code: 'ALREADY_RUNNING' });
+        await silo.close();
+      }
+      const lone = create();
+      await lone.open(alone);
+      onTestFinished(() => lone.close());
+      await expect(create().open(context)).rejects.toMatchObject({ code: 'ALREADY_RUNNING' });
+    });
+  });
+}

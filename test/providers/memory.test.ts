@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { memoryStore } from '../../providers/memory/memory-store.ts';
 import { SortedSet } from '../../providers/memory/sorted-set.ts';
-import { storeLogContract } from '../contracts/log.ts';
+import { sharedContract, storeLogContract } from '../contracts/log.ts';
 import { storeContract } from '../contracts/store.ts';
 
 function setup() {
@@ -11,6 +11,13 @@ function setup() {
 
 storeContract('memoryStore', setup);
 storeLogContract('memoryStore', setup);
+sharedContract('memoryStore', setup);
+
+test('refuses a shared silo of another service while it is open', async () => {
+  const store = memoryStore();
+  await store.open({ serviceId: 'one', shared: true, logger: console });
+  await expect(store.open({ serviceId: 'two', shared: true, logger: console })).rejects.toThrow('ALREADY_RUNNING');
+});
 
 test('among 200,000 keys, a change and a seek each take a few comparisons', () => {
   let comparisons = 0;

@@ -1,5 +1,5 @@
 import { embeddedStore } from '../../../providers/embedded/embedded-store.ts';
-import { storeLogContract } from '../../contracts/log.ts';
+import { sharedContract, storeLogContract } from '../../contracts/log.ts';
 import { storeContract } from '../../contracts/store.ts';
 import { scratchDir } from '../../support/scratch.ts';
 
@@ -10,3 +10,4 @@ function setup() {
 
 storeContract('embeddedStore', setup);
 storeLogContract('embeddedStore', setup, { deduplicates: true, indexesStreams: true });
+sharedContract('embeddedStore', setup);

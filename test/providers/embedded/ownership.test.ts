@@ -13,7 +13,7 @@ const refusal = (dir, pid) => new RegExp(`^ALREADY_RUNNING: .*${dir.replaceAll('
 async function leaveOwner(dir, serviceId, pid) {
   await (await openStore(dir, serviceId)).close();
   const database = await Database.open(dir);
-  const record = { key: serviceKey(Space.owner, serviceId), stamp: undefined, value: encodeNumbers([pid]) };
+  const record = { key: serviceKey(Space.owner, serviceId), stamp: undefined, value: encodeNumbers([pid, 1, 0]) };
   expect(await database.commit([record])).toEqual([true]);
   await database.close();
 }

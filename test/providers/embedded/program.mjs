@@ -4,7 +4,7 @@ import { embeddedStore } from '../../../dist/providers/embedded/embedded-store.j
 
 const [dataDir, serviceId] = process.argv.slice(2);
 const store = embeddedStore({ dataDir });
-const log = store.log('events', { partitions: 1, retention: { maxAgeMs: Infinity, maxBytes: Infinity } });
+let log;
 const entry = (text, bytes) => ({
   namespace: 'ns',
   key: 'k',
@@ -14,8 +14,9 @@ const entry = (text, bytes) => ({
 });
 
 const commands = {
-  async open() {
-    await store.open({ serviceId, logger: console });
+  async open(mode, maxBytes = Infinity) {
+    await store.open({ serviceId, logger: console, shared: mode === 'shared' });
+    log = store.log('events', { partitions: 1, retention: { maxAgeMs: Infinity, maxBytes: Number(maxBytes) } });
     await log.open();
   },
   append: (text, bytes = 1) => log.append(0, [entry(text, Number(bytes))]),
@@ -35,6 +36,16 @@ const commands = {
       console.log(`${end + 200} ${version + 1}`);
     }
   },
+  /** Appends numbered entries to a stream of its own, `size` at a time, beside one that every such program sends. */
+  async series(name, rounds, size, bytes = 1) {
+    for (let round = 0; round < Number(rounds); round++) {
+      const own = Array.from({ length: size }, (_, n) => ({
+        ...entry(`${round * size + n}`, Number(bytes)),
+        key: name,
+      }));
+      await log.append(0, [...own, entry(`${round}`, 1)]);
+    }
+  },
   /** Exits just after the write thread has been given a commit. */
   async exit() {
     void commands.append('last');
@@ -52,5 +63,5 @@ for await (const line of createInterface(process.stdin)) {
     ),
   );
 }
-await log.close();
+await log?.close();
 await store.close();

@@ -11,15 +11,15 @@ export const programPath = fileURLToPath(new URL('./program.mjs', import.meta.ur
 
 export const canRun = (command, ...args) => spawnSync(command, args).status === 0;
 
-export async function openStore(dataDir, serviceId = 'default') {
+export async function openStore(dataDir, serviceId = 'default', shared = false) {
   const store = embeddedStore({ dataDir });
-  await store.open({ serviceId, logger: recordingLogger() });
+  await store.open({ serviceId, shared, logger: recordingLogger() });
   onTestFinished(() => store.close());
   return store;
 }
 
-export async function openLog(dataDir, { partitions = 1, ...retention } = {}) {
-  const store = await openStore(dataDir);
+export async function openLog(dataDir, { partitions = 1, shared = false, ...retention } = {}) {
+  const store = await openStore(dataDir, 'default', shared);
   const log = store.log('events', { partitions, retention: { ...keepAll, ...retention } });
   await log.open();
   onTestFinished(() => log.close());

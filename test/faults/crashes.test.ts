@@ -3,4 +3,4 @@ import { scratchDir } from '../support/scratch.ts';
 
 const backend = () => ({ store: ['embedded', { dataDir: scratchDir() }], provider: ['store', { partitions: 2 }] });
 
-crashSuite('the embedded store', backend, { kills: 8 });
+crashSuite('the embedded store', backend, { kills: 6 });

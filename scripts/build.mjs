@@ -1,6 +1,6 @@
 // Compiles the source into dist/. Output goes to standard error, so that an app's standard output stays its own.
 import { spawnSync } from 'node:child_process';
-import { writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -12,4 +12,10 @@ const compiler = join(dirname(manifest), require(manifest).bin.tsc);
 
 const { status } = spawnSync(process.execPath, [compiler], { cwd: root, stdio: ['ignore', 2, 2] });
 if (status !== 0) process.exit(status ?? 1);
+
+// The compiler leaves behind the output of a source file that is gone, and `npm pack` would ship it.
+for (const file of readdirSync(join(root, 'dist'), { recursive: true })) {
+  const stem = /^(.*)\.(js|d\.ts)$/.exec(file)?.[1];
+  if (stem && !existsSync(join(root, `${stem}.ts`))) rmSync(join(root, 'dist', file), { force: true });
+}
 writeFileSync(join(root, 'dist', '.built'), '');

@@ -10,7 +10,8 @@ const modified = (path) => statSync(join(root, path), { throwIfNoEntry: false })
 
 function newest(path) {
   if (!statSync(join(root, path), { throwIfNoEntry: false })?.isDirectory()) return modified(path);
-  return Math.max(0, ...readdirSync(join(root, path)).map((name) => newest(join(path, name))));
+  // A folder's own time moves when a file is deleted from it.
+  return Math.max(modified(path), ...readdirSync(join(root, path)).map((name) => newest(join(path, name))));
 }
 
 function run(command) {
@@ -22,7 +23,8 @@ function run(command) {
 }
 
 if (modified('node_modules/.package-lock.json') < modified('package-lock.json')) {
-  run('npm ci --include=dev --ignore-scripts --no-audit');
+  // The log level would otherwise be inherited, and `npm start --silent` would hide why the install failed.
+  run('npm ci --include=dev --ignore-scripts --no-audit --loglevel=error');
 }
 
 const { include } = JSON.parse(readFileSync(join(root, 'tsconfig.json'), 'utf8'));

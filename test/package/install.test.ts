@@ -1,0 +1,89 @@
+import { cpSync, existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { freePort, scratchDir } from '../support/scratch.ts';
+import { attempt, entryPoints, manifest, root, run, tool, writeFiles } from './support.ts';
+
+const node = (dir, ...args) => run(dir, process.execPath, ...args);
+
+async function installInto(dir, ...specs) {
+  await writeFiles(dir, { 'package.json': { name: 'consumer', private: true, type: 'module' } });
+  await run(dir, 'npm', 'install', '--no-audit', '--no-fund', '--prefer-offline', ...specs);
+  cpSync(join(import.meta.dirname, 'fixtures'), dir, { recursive: true });
+}
+
+async function expectExampleToWork(dir) {
+  expect(JSON.parse(await node(dir, 'example.mjs', '--subscribe'))).toEqual({
+    token: expect.stringMatching(/^[\w.~-]+$/),
+    readings: 2,
+    told: ['east'],
+    history: ['east', 'west'],
+  });
+  // The state, the log and the engineer's subscription all outlive the process.
+  expect(JSON.parse(await node(dir, 'example.mjs'))).toMatchObject({
+    readings: 4,
+    told: ['east'],
+    history: ['east', 'east', 'west', 'west'],
+  });
+}
+
+describe('the packed tarball, in an empty project', () => {
+  let dir = '';
+
+  beforeAll(async () => {
+    dir = mkdtempSync(join(tmpdir(), 'millrace-'));
+    await run(root, 'npm', 'pack', '--ignore-scripts', '--pack-destination', dir);
+    await installInto(dir, `./${readdirSync(dir)[0]}`, `@types/node@${manifest.devDependencies['@types/node']}`);
+    return () => rmSync(dir, { recursive: true, force: true });
+  });
+
+  test('runs a plain JavaScript program', () => expectExampleToWork(dir));
+
+  test('brings no optional driver with it', () => {
+    const present = (name) => existsSync(join(dir, 'node_modules', name));
+    expect([manifest.name, ...Object.keys(manifest.peerDependencies)].filter(present)).toEqual([manifest.name]);
+  });
+
+  test('has declarations that a strict project compiles against', async () => {
+    const strictness = { strict: true, exactOptionalPropertyTypes: true, noUncheckedIndexedAccess: true };
+    const compilerOptions = { ...strictness, target: 'ES2023', module: 'NodeNext', types: ['node'], noEmit: true };
+    await writeFiles(dir, {
+      'entry-points.ts': entryPoints.map(({ name }, n) => `export * as entry${n} from '${name}';`).join('\n'),
+      'tsconfig.json': { compilerOptions: { ...compilerOptions, skipLibCheck: false } },
+    });
+    expect(await attempt(dir, tool('tsc'))).toMatchObject({ stdout: '', status: 0 });
+  });
+
+  test.each(entryPoints)('gives require($name) the same exports as import', async ({ name }) => {
+    const program = `const required = require('${name}');
+      import('${name}').then((imported) => console.log(String(Object.keys(required).length > 0 && required === imported)));`;
+    expect(await node(dir, '--input-type=commonjs', '--eval', program)).toBe('true\n');
+  });
+
+  test.each([
+    ['kafka', 'kafkajs', `providers: { default: it.kafkaStreams({ brokers: [address], topic: 't' }) }`],
+    ['mongodb', 'mongodb', `store: it.mongoStore({ url: 'mongodb://' + address, database: 'd' })`],
+    [
+      'azure-queue',
+      '@azure/storage-queue',
+      `providers: { inbox: it.azureQueueStreams({ queues: ['inbox'], connectionString:
+        'DefaultEndpointsProtocol=http;AccountName=a;AccountKey=a2V5;QueueEndpoint=http://' + address + '/a' }) }`,
+    ],
+  ])('says what to install when millrace/%s has no driver', async (entryPoint, driver, options) => {
+    const program = `import { memoryStore, startSilo } from 'millrace';
+      import * as it from 'millrace/${entryPoint}';
+      const address = '127.0.0.1:${await freePort()}';
+      await startSilo({ store: memoryStore(), ${options} }).then((silo) => silo.stop(), (error) => console.log(error.message));`;
+    const said = await node(dir, '--input-type=module', '--eval', program);
+    expect(said).toMatch(new RegExp(`^DRIVER_MISSING: .*npm install .*${driver}`));
+  });
+});
+
+test('a git URL of the last commit builds itself in an empty project, and runs the same program', async () => {
+  const dir = scratchDir();
+  const commit = (await run(root, 'git', 'rev-parse', 'HEAD')).trim();
+  await installInto(dir, `git+${pathToFileURL(root)}#${commit}`);
+  await expectExampleToWork(dir);
+}, 400_000);

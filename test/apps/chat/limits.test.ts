@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { request } from 'node:http';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { Messages } from '../../../apps/chat/streams.ts';
 import { Client, chatSilo, join, numbered, serve, stored, tampered } from './support.ts';
 
@@ -112,12 +112,19 @@ test('a socket that stops reading is cut off while the room goes on, and loses n
 });
 
 test('a socket that answers no ping is cut off, even in a quiet room', async () => {
-  const server = await serve(await chatSilo(), { pingMs: 500 });
-  const ada = await join(server, 'ada');
-  const silent = new Client(server, { name: 'silent', room: 'general' }, { autoPong: false });
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+  onTestFinished(() => vi.useRealTimers());
+  const pingMs = 3_600_000;
+  const server = await serve(await chatSilo(), { pingMs });
+  const [ada, silent] = [await join(server, 'ada'), await join(server, 'silent', {}, { autoPong: false })];
+  vi.advanceTimersByTime(pingMs);
+  await expect.poll(() => ada.last('pulse')).toBeDefined();
+  // An answer to a later frame shows that the server has read her pong.
+  await ada.say('still here');
+  expect(silent.closed).toBeUndefined();
+  vi.advanceTimersByTime(pingMs);
   await expect.poll(() => silent.closed?.code).toBe(1006);
-  await expect.poll(() => ada.all('pulse').length).toBeGreaterThan(2);
-  expect(ada.closed).toBeUndefined();
+  expect(await ada.say('and still')).toMatchObject({ type: 'ack' });
 });
 
 test('the page comes with a strict policy, and nothing else is served', async () => {

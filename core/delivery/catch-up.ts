@@ -39,10 +39,11 @@ export class CatchUp {
     void this.#run();
   }
 
+  /** A lane that has events is fed once it finishes one. Fed sooner, a stuck one would rejoin and hold up the feed again. */
   add(lane: Lane): void {
     const stream = this.#streamOf(lane);
     this.#lagging.set(lane, stream === undefined ? '' : `${stream.namespace} ${stream.key}`);
-    this.feedIfHungry(lane);
+    if (lane.events.length === 0) this.feedIfHungry(lane);
   }
 
   remove(lane: Lane): void {

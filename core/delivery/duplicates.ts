@@ -6,6 +6,9 @@ import type { LogEntry } from '../ports/log.ts';
 /** Reads the retained entries from `from` up to `to`, a page at a time. */
 export type Scan = (from: number, to: number) => AsyncIterable<readonly LogEntry[]>;
 
+/** Starts each id that an outbox makes up. An id's form alone picks its judge, so all copies meet the same one. */
+export const OUTBOX_ID_PREFIX = '~~';
+
 /** An outbox's floor is usually just behind its entry, so its ids need not be remembered for long. */
 const OUTBOX_SPAN = 20_000;
 const MAX_REMEMBERED_DUPLICATES = 100_000;
@@ -20,6 +23,7 @@ function identity({ namespace, key, id }: LogEntry): string {
 class Judge {
   readonly #scan: Scan;
   readonly #span: number;
+  readonly #window: number;
   readonly #concerns: (entry: LogEntry) => boolean;
   #newer = new Map<string, number>();
   #older = new Map<string, number>();
@@ -27,9 +31,10 @@ class Judge {
   /** Every id from here on is remembered. */
   #knownFrom: number;
 
-  constructor(scan: Scan, from: number, span: number, concerns: (entry: LogEntry) => boolean) {
+  constructor(scan: Scan, from: number, span: number, window: number, concerns: (entry: LogEntry) => boolean) {
     this.#scan = scan;
     this.#span = span;
+    this.#window = window;
     this.#concerns = concerns;
     this.#newerFrom = this.#knownFrom = from;
   }
@@ -37,7 +42,7 @@ class Judge {
   /** Does the part that can fail, and returns the rest, so that a page that is read again is judged only once. */
   async prepare(page: readonly LogEntry[]): Promise<(duplicates: Set<number>) => void> {
     const entries = page.filter(this.#concerns);
-    const floorOf = (entry: LogEntry): number => Math.max(0, entry.floor ?? entry.offset - this.#span);
+    const floorOf = (entry: LogEntry): number => Math.max(0, entry.floor ?? entry.offset - this.#window);
     const names = entries.map(identity);
     const lowest = entries.reduce((low, entry) => Math.min(low, floorOf(entry)), this.#knownFrom);
     const farBack =
@@ -82,8 +87,8 @@ class Pass {
 
   constructor(scan: Scan, from: number, window: number) {
     this.#judges = [
-      new Judge(scan, from, OUTBOX_SPAN, (entry) => entry.id !== undefined && entry.floor !== undefined),
-      new Judge(scan, from, window, (entry) => entry.id !== undefined && entry.floor === undefined),
+      new Judge(scan, from, OUTBOX_SPAN, window, (entry) => entry.id?.startsWith(OUTBOX_ID_PREFIX) === true),
+      new Judge(scan, from, window, window, (entry) => entry.id?.startsWith(OUTBOX_ID_PREFIX) === false),
     ];
   }
 

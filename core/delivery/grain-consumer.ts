@@ -44,7 +44,8 @@ export class GrainConsumer implements Consumer {
     const { records } = this.channel.services;
     if (this.#rest !== undefined) return !this.retries?.troubled || !records.struggling(0);
     // What holds up another silo cannot be seen from here, but the two share a store.
-    return this.#at === 'elsewhere' ? !records.struggling(100) : this.#at?.running !== undefined;
+    if (this.#at === 'elsewhere') return !records.struggling(100);
+    return this.#at?.running !== undefined || this.#at?.ledger?.outboxFull === true;
   }
 
   wake(): void {

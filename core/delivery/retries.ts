@@ -21,7 +21,8 @@ function isPlatformTrouble(services: Services, error: unknown): boolean {
   for (let depth = 0; cause instanceof Error && depth < MAX_CAUSES; depth++, cause = cause.cause) {
     if (!(cause instanceof MillraceError)) continue;
     if (NOT_THE_EVENTS_FAULT.has(cause.code)) return true;
-    if (cause.code === 'TIMEOUT' && services.records.struggling(services.shortestTimeoutMs / 2)) return true;
+    if (cause.code !== 'TIMEOUT') continue;
+    if (services.records.struggling(services.shortestTimeoutMs / 2) || services.scheduler.heldByOutbox) return true;
   }
   return false;
 }

@@ -51,14 +51,19 @@ export class Ledger implements PendingWrite {
     return !this.#dirty && !this.#writing && this.record.outbox === undefined;
   }
 
-  /** The grain is too far ahead of its store or its outbox to take another turn. */
-  get congested(): boolean {
-    return (this.#waitingForNextWrite?.length ?? 0) >= MAX_WAITING_TURNS || this.#outbox?.full === true;
+  /** So much is unsent that the grain has paused. */
+  get outboxFull(): boolean {
+    return this.#outbox?.full === true;
   }
 
-  /** Whether the stored record, at this version and fence, is a late write of an earlier owner. */
+  /** The grain is too far ahead of its store or its outbox to take another turn. */
+  get congested(): boolean {
+    return (this.#waitingForNextWrite?.length ?? 0) >= MAX_WAITING_TURNS || this.outboxFull;
+  }
+
+  /** Whether the stored record, at this version and fence, is a late write: an earlier owner's, or one given up for lost. */
   hasMissed(version: number, fence: number): boolean {
-    return version > this.#version && fence < this.#fence;
+    return version > this.#version && (fence < this.#fence || this.settled);
   }
 
   /** Takes a finished turn into the record, or throws and takes none of it. */

@@ -46,7 +46,7 @@ export class Recovery {
     const host = this.#services.catalog.host(grain);
     if (seen !== undefined && host.ledger?.hasMissed(...seen)) {
       host.ledger.failed(
-        new MillraceError('STORE_CONFLICT', `${host.label} was changed by its last owner after it was loaded here.`),
+        new MillraceError('STORE_CONFLICT', `${host.label} was changed by a late write after it was loaded here.`),
       );
     }
     if (host.ledger === undefined)

@@ -27,6 +27,11 @@ export class Scheduler {
     return !this.#watched.some((host) => host.busy);
   }
 
+  /** Some grain waits for a log, and so does whoever calls it. */
+  get heldByOutbox(): boolean {
+    return this.#watched.some((host) => host.ledger?.outboxFull);
+  }
+
   schedule(host: GrainHost): void {
     if (host.ready) return;
     host.ready = true;

@@ -1,4 +1,5 @@
 import type { Receipt } from '../delivery/appender.ts';
+import { OUTBOX_ID_PREFIX } from '../delivery/duplicates.ts';
 import type { Partition } from '../delivery/partition.ts';
 import { MillraceError } from '../errors.ts';
 import { hashKey, uniqueId } from '../hashing.ts';
@@ -116,14 +117,24 @@ export class LogWriter {
     { stream: { namespace, key }, kind, items, batch, id: ownId }: Publication,
     floor: number | undefined,
   ): NewEntry[] {
-    const { maxEntryBytes } = this.#layout;
+    const { maxEntryBytes, idWindow = 0 } = this.#layout;
+    // A grain's own id is checked over the window before its turn, however much later its outbox is sent again.
+    const ownFloor = floor === undefined ? undefined : Math.max(0, floor - idWindow);
     const entries: NewEntry[] = [];
     for (let index = 0; index < items.length; index++) {
       const { payload, types } = this.#codec.encode(items[index], kind);
       const entry =
         ownId === undefined
-          ? { namespace, key, kind, payload, types, id: floor === undefined ? undefined : uniqueId(), floor }
-          : { namespace, key, kind, payload, types, id: batch ? `${ownId}#${index}` : ownId, floor: undefined };
+          ? {
+              namespace,
+              key,
+              kind,
+              payload,
+              types,
+              id: floor === undefined ? undefined : OUTBOX_ID_PREFIX + uniqueId(),
+              floor,
+            }
+          : { namespace, key, kind, payload, types, id: batch ? `${ownId}#${index}` : ownId, floor: ownFloor };
       if (roughWeight(entry) > maxEntryBytes && exactWeight(entry) > maxEntryBytes) {
         const message = `An event on ${namespace} weighs ${exactWeight(entry)} bytes, and its provider's limit is ${maxEntryBytes}.`;
         throw new MillraceError('TOO_LARGE', message);

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Duplicates } from '../../core/delivery/duplicates.ts';
+import { Duplicates, OUTBOX_ID_PREFIX } from '../../core/delivery/duplicates.ts';
 
 /** The whole rule: the same stream and id occur earlier, at or after the entry's floor or else within the window. */
 const isDuplicate = (log, window, { namespace, key, id, floor, offset }) =>
@@ -22,7 +22,7 @@ const draft = fc.record({
   // Joined without care, these streams and ids would run into each other.
   stream: fc.constantFrom(['n', 'k'], ['n', 'k'], ['n', 'k1'], ['m', 'k'], ['n', 'k'.repeat(70)]),
   id: fc.constantFrom(undefined, '1', '11', '1', '2'),
-  source: fc.constantFrom('caller', 'outbox'),
+  source: fc.constantFrom('caller', 'outbox', 'grain with its own id'),
   entriesBack: fc.nat(30),
 });
 
@@ -31,8 +31,8 @@ function logOf(drafts) {
   for (const { gap, stream, id, source, entriesBack } of drafts) {
     const offset = (log.at(-1)?.offset ?? -1) + gap;
     const entry = { namespace: stream[0], key: stream[1], offset, id };
-    if (id !== undefined && source === 'outbox')
-      Object.assign(entry, { id: `outbox-${id}`, floor: log[log.length - entriesBack]?.offset ?? offset });
+    if (id !== undefined && source === 'outbox') entry.id = OUTBOX_ID_PREFIX + id;
+    if (source !== 'caller') entry.floor = log[log.length - entriesBack]?.offset ?? offset;
     log.push(entry);
   }
   return log;

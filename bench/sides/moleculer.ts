@@ -14,7 +14,7 @@ async function measure(setting: Setting, sending: Sending): Promise<Sample> {
   broker.createService({
     name: 'device',
     actions: { record },
-    events: { reading: { context: true, handler: record } },
+    events: { reading: { context: true, handler: (context: Context) => void record(context) } },
   });
   await broker.start();
   const load = new Load({ inFlight: CALLS_IN_FLIGHT, ...sending(broker, workload) });

@@ -2,7 +2,7 @@ import type { FigureResult, Report } from '../results.ts';
 import { rounded } from './text.ts';
 
 const WIDTH = 900;
-const PLOT = { left: 430, right: 830, top: 64 };
+const PLOT = { left: 430, right: 810, top: 64 };
 const ROW_HEIGHT = 40;
 const COLOUR = { ink: '#1f2328', faint: '#59636e', grid: '#d8dee4', met: '#0969da', missed: '#bc4c00' };
 

@@ -70,6 +70,8 @@ export interface Command {
   readonly file: string | undefined;
   readonly read: Omit<ReadOptions, 'note'>;
   readonly device: string;
+  /** Neither --key nor --device was given. */
+  readonly isUnkeyed: boolean;
   readonly label: string;
   readonly devices: number;
   readonly durationMs: number;
@@ -143,6 +145,7 @@ export function parseCommand(args: string[], env: NodeJS.ProcessEnv): Command | 
       headerLine: numberFlag('header-line', values['header-line'], /^\d+$/, 0, 1_000),
     },
     device: named ?? (file === '-' ? 'stdin' : cleanName(basename(file ?? '')) || 'file'),
+    isUnkeyed: file !== undefined && key === undefined && named === undefined,
     label: JSON.stringify([values.source, named]),
     devices: numberFlag('devices', values.devices, /^\d+$/, 1, LIMITS.devices) ?? 8,
     durationMs: 1000 * (numberFlag('seconds', values.seconds, /^[\d.]+$/, 0.01, 86_400) ?? 3),

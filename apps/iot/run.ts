@@ -59,6 +59,9 @@ async function conclude({ silo, input, command, progress, signal, totals }: Run,
   const { say } = progress;
   const rows = totals.counted + totals.skipped + totals.rejected;
   if (rows === 0 && !signal.aborted) say('The input has no rows.');
+  // npm keeps a --key that comes before "--", and leaves no trace of it.
+  if (command.isUnkeyed && totals.counted > 0)
+    say('With no --key, all rows are one device. Under npm, flags follow --.');
   if (totals.skipped > 0) say(`Skipped ${counted(totals.skipped, 'row')} that an earlier run has read.`);
   await pipeline(report(silo, command.json, say), process.stdout, { end: false });
   if (totals.counted > 0) {

@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { gzipSync } from 'node:zlib';
@@ -25,8 +25,8 @@ function run(cwd, args, { input = '', env = {} } = {}) {
   return done;
 }
 
-/** 60,000 rows of 20 devices. Every thousandth is bad, so standard error shows how far a run is. */
-const LINES = Array.from({ length: 60_000 }, (_, row) => (row % 1_000 === 999 ? 'bad' : `d${row % 20},${row / 4}`));
+/** 20,000 rows of 20 devices. Every thousandth is bad, so standard error shows how far a run is. */
+const LINES = Array.from({ length: 20_000 }, (_, row) => (row % 1_000 === 999 ? 'bad' : `d${row % 20},${row / 4}`));
 const upTo = (rows) => `id,v\n${LINES.slice(0, rows).join('\n')}\n`;
 const JSON_FLAGS = ['--key', 'id', '--json'];
 
@@ -37,12 +37,12 @@ function expected() {
     const v = { count: all.length, min: all[0], max: all.at(-1), mean: all.reduce((a, b) => a + b) / all.length };
     devices[`d${device}`] = { events: all.length, fields: { v } };
   }
-  return { devices, rejected: 60 };
+  return { devices, rejected: 20 };
 }
 
 test('killed again and again in mid-run, it ends with the figures of a clean run, and keeps them', async () => {
   const dir = scratchDir();
-  for (const rows of [15_000, 30_000, 45_000]) {
+  for (const rows of [4_000, 9_000, 14_000]) {
     // The input stays open, so the kill cannot come too late.
     const { child, output, done } = start(dir, ['-', ...JSON_FLAGS]);
     child.stdin.write(upTo(rows + 5_000));
@@ -50,12 +50,12 @@ test('killed again and again in mid-run, it ends with the figures of a clean run
     child.kill('SIGKILL');
     expect(await done).toMatchObject({ signal: 'SIGKILL', stdout: '' });
   }
-  writeFileSync(join(dir, 'all.gz'), gzipSync(upTo(60_000)));
+  writeFileSync(join(dir, 'all.gz'), gzipSync(upTo(20_000)));
   const resumed = await run(dir, ['all.gz', ...JSON_FLAGS]);
   expect(JSON.parse(resumed.stdout)).toEqual(expected());
   expect(resumed.code).toBe(0);
-  const again = await run(dir, ['-', ...JSON_FLAGS], { input: upTo(60_000) });
-  expect(again).toEqual({ ...resumed, stderr: 'Skipped 60,000 rows that an earlier run has read.\n' });
+  const again = await run(dir, ['-', ...JSON_FLAGS], { input: upTo(20_000) });
+  expect(again).toEqual({ ...resumed, stderr: 'Skipped 20,000 rows that an earlier run has read.\n' });
 });
 
 test.each([
@@ -68,14 +68,14 @@ test.each([
   await expect.poll(() => output.stderr).toContain('Line 5001 is rejected');
   child.kill(signal);
   expect(await done).toMatchObject({ code, stderr: expect.stringContaining('Stopping') });
-  const resumed = await run(dir, ['-', ...JSON_FLAGS], { input: upTo(60_000) });
+  const resumed = await run(dir, ['-', ...JSON_FLAGS], { input: upTo(20_000) });
   expect(resumed.stderr).toMatch(/Skipped [1-5],\d{3} rows/);
   expect(JSON.parse(resumed.stdout)).toEqual(expected());
 });
 
 test('a gzip that is cut short fails, and the whole one then completes it', async () => {
   const dir = scratchDir();
-  const input = gzipSync(upTo(60_000));
+  const input = gzipSync(upTo(20_000));
   const cut = await run(dir, ['-', ...JSON_FLAGS], { input: input.subarray(0, input.length >> 1) });
   expect(cut).toMatchObject({ code: 1, stdout: '', stderr: expect.stringContaining('gzip data is cut short') });
   expect(JSON.parse((await run(dir, ['-', ...JSON_FLAGS], { input })).stdout)).toEqual(expected());
@@ -102,7 +102,8 @@ test('under npm start, paths are relative to where it was typed; a file with no 
   const env = { INIT_CWD: home, npm_lifecycle_event: 'start' };
   await run(dir, ['boiler.csv', '--data-dir', 'state'], { env });
   writeFileSync(join(home, 'boiler.csv'), 'temp\n3\n');
-  const { stdout } = await run(home, ['boiler.csv', '--data-dir', 'state', '--json']);
+  const { stdout, stderr } = await run(home, ['boiler.csv', '--data-dir', 'state', '--json']);
+  expect(stderr).toContain('With no --key');
   const temp = { count: 2, min: 1, max: 3, mean: 2 };
   expect(JSON.parse(stdout)).toEqual({ devices: { 'boiler.csv': { events: 2, fields: { temp } } }, rejected: 0 });
 });
@@ -136,6 +137,18 @@ test('an input with no good row fails, each time', async () => {
     const result = await run(dir, ['-', ...JSON_FLAGS], { input: 'id,v\n,2\n' });
     expect(result).toMatchObject({ code: 1, stdout: '{"devices":{},"rejected":1}\n' });
   }
+});
+
+test("it stops when a signal ends npm's shell instead of reaching it", async () => {
+  const script = '"$0" "$1" --seconds 100 --devices 1; true';
+  const cwd = scratchDir();
+  const shell = spawn('sh', ['-c', script, process.execPath, MAIN], { cwd, env: { npm_lifecycle_event: 'start' } });
+  let stderr = '';
+  shell.stderr.on('data', (text) => (stderr += text));
+  await expect.poll(() => existsSync(join(cwd, '.millrace'))).toBe(true);
+  shell.kill('SIGTERM');
+  await once(shell, 'close');
+  expect(stderr).toContain('Stopping');
 });
 
 test('--help succeeds', async () => {

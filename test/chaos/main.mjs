@@ -1,0 +1,34 @@
+// Node 20 cannot run TypeScript, so the run is loaded the way that the tests are.
+import { fileURLToPath } from 'node:url';
+import { parseArgs } from 'node:util';
+import { createViteServer } from 'vitest/node';
+
+const USAGE = 'Usage: npm run chaos -- [--seconds N] [--seed S]';
+
+function wholeNumber(name, text, least, most) {
+  if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+  throw new Error(`--${name} must be a whole number from ${least} to ${most}.`);
+}
+
+function readOptions() {
+  try {
+    const { values } = parseArgs({ options: { seconds: { type: 'string' }, seed: { type: 'string' } } });
+    const { seconds = '60', seed = String(Math.floor(Math.random() * 1e6)) } = values;
+    return { seconds: wholeNumber('seconds', seconds, 1, 6 * 3600), seed: wholeNumber('seed', seed, 0, 2 ** 32 - 1) };
+  } catch (error) {
+    console.error(`${error.message}\n${USAGE}`);
+    process.exit(2);
+  }
+}
+
+const options = readOptions();
+// The silos and the servers are ended by exit handlers, which a signal alone would skip.
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(130));
+const vite = await createViteServer({
+  root: fileURLToPath(new URL('../..', import.meta.url)),
+  server: { middlewareMode: true, ws: false, watch: null },
+  optimizeDeps: { noDiscovery: true },
+  logLevel: 'warn',
+});
+const { runChaos } = await vite.ssrLoadModule('/test/chaos/run.ts');
+process.exit((await runChaos(options)) ? 0 : 1);

@@ -1,3 +1,9 @@
+export { CallbackSet, type CallbackSetOptions } from './core/calls/callback-set.ts';
+export type { Callback } from './core/calls/callbacks.ts';
+export type { RequestContext } from './core/calls/context.ts';
+export type { CallInfo, DeliveryInfo, Interceptor, Interceptors } from './core/calls/interceptors.ts';
+export type { MethodOptions } from './core/calls/methods.ts';
+export type { CallOptions } from './core/calls/outgoing.ts';
 export { type Client, type ClientOptions, connect } from './core/client/client.ts';
 export type { ClusterOptions } from './core/cluster/options.ts';
 export type { Placement, PlacementStrategy, SiloInfo } from './core/cluster/placement.ts';
@@ -5,9 +11,10 @@ export type { DeadLetter, DeadLetters, WaitOptions } from './core/delivery/dead-
 export { type ErrorCode, MillraceError } from './core/errors.ts';
 export { type DeactivationReason, Grain, type GrainClass, type GrainOptions } from './core/grains/grain.ts';
 export type { Key } from './core/grains/keys.ts';
-export { addressOf, type GrainRef } from './core/grains/reference.ts';
+export { addressOf, type GrainRef, type Remote, withCallOptions } from './core/grains/reference.ts';
 export type { GrainRuntime } from './core/grains/runtime.ts';
 export type { DeepReadonly, State, StateOptions } from './core/grains/state.ts';
+export type { Clock } from './core/ports/clock.ts';
 export type { FilterChoice, FilterEquality, IStreamFilter } from './core/ports/filter.ts';
 export type {
   Log,
@@ -30,13 +37,14 @@ export type {
   StreamProvider,
 } from './core/ports/provider.ts';
 export type { Due, RecordWrite, Store, StoreContext, StoredRecord, StoreLogOptions } from './core/ports/store.ts';
+export { defineService, type ServiceKey, type ServiceSource } from './core/silo/injection.ts';
 export type { RetryOptions } from './core/silo/settings.ts';
 export type { Silo, StopOptions } from './core/silo/silo.ts';
 export type { PartitionStatus, SiloStatus } from './core/silo/status.ts';
 export { defineStream, type StreamDefinition, type StreamOptions } from './core/streams/definition.ts';
 export type { StreamItem } from './core/streams/event-iterator.ts';
 export type { GrainStream } from './core/streams/grain-stream.ts';
-export type { Observer, ObserverObject, StreamEvent } from './core/streams/observer.ts';
+export type { ObserveOptions, Observer, ObserverObject, StreamEvent } from './core/streams/observer.ts';
 export type { PublishOptions } from './core/streams/publisher.ts';
 export type { Stream } from './core/streams/silo-stream.ts';
 export { compareTokens, parseToken, type Token } from './core/streams/token.ts';
@@ -45,6 +53,8 @@ export type { GrainSubscription, StreamAddress } from './core/subscriptions/grai
 export type { ImplicitSubscription } from './core/subscriptions/implicit.ts';
 export type { Subscription } from './core/subscriptions/outside-subscription.ts';
 export type { StartOptions, SubscribeOptions } from './core/subscriptions/subscription.ts';
+export type { Reminder, ReminderOptions, ReminderTick } from './core/time/reminders.ts';
+export type { Timer, TimerOptions } from './core/time/timer.ts';
 export type { GrainAddress } from './core/values/context.ts';
 export type { ErrorDetails } from './core/values/error-details.ts';
 export type { TlsOptions } from './core/wire/sockets.ts';

@@ -1,3 +1,7 @@
+import { LocalCallbacks } from '../calls/callbacks.ts';
+import type { EncodedCall } from '../calls/dispatcher.ts';
+import { chainRule, type Interceptors } from '../calls/interceptors.ts';
+import { type CallOptions, type CallSource, type CallTerms, isPlainCall, placeCall } from '../calls/outgoing.ts';
 import { MillraceError, quote } from '../errors.ts';
 import { type Key, keyText } from '../grains/keys.ts';
 import { type Caller, referenceClass, typeNameOf } from '../grains/reference.ts';
@@ -28,6 +32,7 @@ export interface ClientOptions {
   readonly serviceId?: string | undefined;
   /** The same as the silos' `classes`. */
   readonly classes?: Readonly<Record<string, Class>> | undefined;
+  readonly interceptors?: Pick<Interceptors, 'outgoing'> | undefined;
   /** How long connecting, and later each request, waits for a silo to be reachable. 30,000 by default. */
   readonly connectTimeoutMs?: number | undefined;
   /** Stops the connecting. It has no effect afterwards. */
@@ -35,7 +40,7 @@ export interface ClientOptions {
 }
 
 /** A process that uses a cluster's grains and streams, and hosts none. It reconnects by itself until it is closed. */
-export interface Client extends Pick<Silo, 'grain' | 'stream'>, AsyncDisposable {
+export interface Client extends Pick<Silo, 'grain' | 'stream' | 'callback'>, AsyncDisposable {
   /** Ends its subscriptions, and waits for the requests that have been sent. */
   close(): Promise<void>;
 }
@@ -47,6 +52,7 @@ const clientOptions = shape(
     tls: shape(tlsRules),
     serviceId: identifier,
     classes: byName(callable),
+    interceptors: shape({ outgoing: chainRule }),
     connectTimeoutMs: integer(1, MAX_TIMER_MS),
     signal: abortSignal,
   },
@@ -63,12 +69,19 @@ class Session implements Caller, Subscribing {
   readonly sequencer = new Sequencer();
   readonly live = new Map<number, ClientSubscription>();
   readonly all = new Set<ClientSubscription>();
+  readonly callbacks: LocalCallbacks = new LocalCallbacks(this);
+  readonly #source: CallSource;
   #numbers = 0;
 
-  constructor({ seeds, secret, tls, serviceId, classes, connectTimeoutMs = 30_000 }: ClientOptions) {
+  constructor({ seeds, secret, tls, serviceId, classes, interceptors, connectTimeoutMs = 30_000 }: ClientOptions) {
     this.classes = new ClassRegistry(classes);
-    this.gateways = new Gateways(seeds, { secret, tls, serviceId }, connectTimeoutMs, (operation, payload) =>
-      this.#serve(operation, payload),
+    this.#source = { values: this, chain: [...(interceptors?.outgoing ?? [])], from: undefined, inherited: undefined };
+    this.gateways = new Gateways(
+      this.callbacks.owner,
+      seeds,
+      { secret, tls, serviceId },
+      connectTimeoutMs,
+      (operation, payload) => this.#serve(operation, payload),
     );
   }
 
@@ -80,9 +93,22 @@ class Session implements Caller, Subscribing {
     return new AnyReference({ type, key }, this);
   }
 
-  async call({ type, key }: GrainAddress, method: string, args: unknown[]): Promise<unknown> {
-    const request: CallRequest = [type, key, method, encodeValue(args, this.classes, 'arguments')];
-    return decodeValue((await this.gateways.request(key, 'call', request)) as Uint8Array, this);
+  call(grain: GrainAddress, method: string, args: unknown[], options: CallOptions | undefined): Promise<unknown> {
+    if (isPlainCall(args, options, this.#source.chain, undefined)) return this.#send(grain, method, args);
+    return placeCall(this.#source, grain, method, args, options, (plain, terms, signal) =>
+      this.#send(grain, method, plain, terms, signal),
+    );
+  }
+
+  async #send(
+    { type, key }: GrainAddress,
+    method: string,
+    args: unknown[],
+    terms?: CallTerms,
+    signal?: AbortSignal,
+  ): Promise<unknown> {
+    const request: CallRequest = [type, key, [method, encodeValue(args, this.classes, 'arguments'), terms]];
+    return decodeValue((await this.gateways.request(key, 'call', request, signal)) as Uint8Array, this);
   }
 
   async close(): Promise<void> {
@@ -93,6 +119,7 @@ class Session implements Caller, Subscribing {
   }
 
   #serve(operation: string, payload: unknown): unknown {
+    if (operation === 'callback') return this.callbacks.call(...(payload as [string, EncodedCall]));
     const subscription = this.live.get((payload as [number])[0]);
     if (subscription === undefined) throw notListening();
     if (operation === 'events') return subscription.receive(payload as EventsRequest);
@@ -122,8 +149,15 @@ class ClientStream<T> extends OutsideStream<T> {
     return this.#session.sequencer;
   }
 
-  protected override send({ stream, kind, items, batch, id }: Publication): Promise<unknown> {
-    const request: PublishRequest = [this.#name, kind, encodeValue(items, this.#session.classes, 'events'), batch, id];
+  protected override send({ stream, kind, items, batch, id, context }: Publication): Promise<unknown> {
+    const request: PublishRequest = [
+      this.#name,
+      kind,
+      encodeValue(items, this.#session.classes, 'events'),
+      batch,
+      id,
+      context,
+    ];
     return this.#session.gateways.request(stream.key, 'publish', request);
   }
 
@@ -156,6 +190,7 @@ export async function connect(options: ClientOptions): Promise<Client> {
   return {
     grain: (type, key) => session.reference(typeNameOf(type), keyText(key)) as never,
     stream: <T>(stream: StreamDefinition<T>, key: Key): Stream<T> => new ClientStream(session, stream, key),
+    callback: (target) => session.callbacks.add(target),
     close,
     [Symbol.asyncDispose]: close,
   };

@@ -21,6 +21,7 @@ interface Flow {
 
 /** A client's connections: to its seeds, and to every silo that those have told it of. */
 export class Gateways {
+  readonly #client: string;
   readonly #seeds: readonly string[];
   readonly #security: Security;
   readonly #timeoutMs: number;
@@ -34,7 +35,8 @@ export class Gateways {
   readonly #timer = setInterval(() => this.#refresh(), SURVEY_INTERVAL_MS);
   #survey: Survey = [0, [], []];
 
-  constructor(seeds: readonly string[], security: Security, timeoutMs: number, serve: Serve) {
+  constructor(client: string, seeds: readonly string[], security: Security, timeoutMs: number, serve: Serve) {
+    this.#client = client;
     this.#seeds = seeds;
     this.#security = security;
     this.#timeoutMs = timeoutMs;
@@ -48,16 +50,16 @@ export class Gateways {
   }
 
   /** Sends a request to the silo that is best for a key. It waits for a connection, and is never sent twice. */
-  request(key: string, operation: string, payload: unknown): Promise<unknown> {
+  request(key: string, operation: string, payload: unknown, signal?: AbortSignal): Promise<unknown> {
     const flow = this.#flows.get(key) ?? { connection: undefined, open: 0, queue: undefined };
     this.#flows.set(key, flow);
     const ready = flow.queue === undefined ? this.#connectionFor(flow, key) : undefined;
-    if (ready !== undefined) return this.#send(flow, key, ready, operation, payload);
+    if (ready !== undefined) return this.#send(flow, key, ready, operation, payload, signal);
 
     const deadline = performance.now() + this.#timeoutMs;
     const sent = (flow.queue ?? Promise.resolve()).then(async () => {
-      const connection = await this.#await(() => this.#connectionFor(flow, key), deadline);
-      return { reply: this.#send(flow, key, connection, operation, payload) };
+      const connection = await this.#await(() => this.#connectionFor(flow, key), deadline, signal);
+      return { reply: this.#send(flow, key, connection, operation, payload, signal) };
     });
     const queue: Promise<unknown> = sent.catch(ignore).then(() => {
       if (flow.queue === queue) flow.queue = undefined;
@@ -83,11 +85,18 @@ export class Gateways {
     clearTimeout(cutOff);
   }
 
-  async #send(flow: Flow, key: string, connection: Connection, operation: string, payload: unknown): Promise<unknown> {
+  async #send(
+    flow: Flow,
+    key: string,
+    connection: Connection,
+    operation: string,
+    payload: unknown,
+    signal: AbortSignal | undefined,
+  ): Promise<unknown> {
     flow.connection = connection;
     flow.open++;
     try {
-      return await connection.request(operation, payload);
+      return await connection.request(operation, payload, signal);
     } finally {
       if (--flow.open === 0 && flow.queue !== undefined) this.#changed.ring();
       this.#forgetIfDone(flow, key);
@@ -150,7 +159,7 @@ export class Gateways {
   });
 
   async #ask(connection: Connection): Promise<void> {
-    const survey = (await connection.request('survey', undefined)) as Survey;
+    const survey = (await connection.request('survey', this.#client)) as Survey;
     this.#proven.add(connection);
     // A cluster on a new store starts counting again, and has none of the old silos.
     if (survey[0] >= this.#survey[0] || !this.#survey[1].some((address) => this.#links.get(address)?.connection))

@@ -1,4 +1,5 @@
 // What clients and silos ask of each other.
+import type { EncodedCall } from '../calls/dispatcher.ts';
 import type { NewEntry } from '../ports/log.ts';
 import type { Starts } from '../subscriptions/subscription.ts';
 import type { WireEvent } from '../wire/events.ts';
@@ -6,7 +7,7 @@ import type { WireEvent } from '../wire/events.ts';
 /** The silos' addresses, and for each shard the index of the one that most likely has its keys. */
 export type Survey = [version: number, addresses: string[], shards: number[]];
 
-export type CallRequest = [type: string, key: string, method: string, args: Uint8Array];
+export type CallRequest = [type: string, key: string, call: EncodedCall];
 
 export type StreamName = [provider: string, namespace: string, key: string];
 
@@ -16,6 +17,7 @@ export type PublishRequest = [
   items: Uint8Array,
   batch: boolean,
   id: string | undefined,
+  context: string | undefined,
 ];
 
 /** `resume` takes the place of the options' start, after a reconnection. The reply is where it really starts. */

@@ -1,3 +1,4 @@
+import { parseContext } from '../calls/context.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import type { Envelope } from '../delivery/envelope.ts';
 import { MillraceError, quote } from '../errors.ts';
@@ -6,6 +7,7 @@ import { keyText } from '../grains/keys.ts';
 import { identifier, oneOf } from '../options.ts';
 import { recordKeys } from '../storage/layout.ts';
 import { defineStream } from '../streams/definition.ts';
+import { asciiJson } from '../streams/entry-codec.ts';
 import { itemSpan, type Receiver } from '../streams/observer.ts';
 import { publishOptions, type StreamLocation } from '../streams/publisher.ts';
 import { OutsideSubscription } from '../subscriptions/outside-subscription.ts';
@@ -36,6 +38,7 @@ export class ClientSession {
   readonly #cluster: Cluster;
   readonly #connection: Connection;
   readonly #subscriptions = new Map<number, Promise<OutsideSubscription>>();
+  #client: string | undefined;
   readonly #timer = setInterval(() => this.#sendProgress(), PROGRESS_INTERVAL_MS).unref();
 
   constructor(cluster: Cluster, connection: Connection) {
@@ -44,14 +47,16 @@ export class ClientSession {
   }
 
   end(): void {
+    const { clients } = this.#cluster.services.callbacks;
+    if (this.#client !== undefined && clients.get(this.#client) === this.#connection) clients.delete(this.#client);
     clearInterval(this.#timer);
     for (const number of this.#subscriptions.keys()) this.#unsubscribe([number, false]).catch(ignore);
   }
 
-  serve(operation: string, payload: unknown): unknown {
+  serve(operation: string, payload: unknown, signal: AbortSignal | undefined): unknown {
     switch (operation) {
       case 'call':
-        return this.#call(payload as CallRequest);
+        return this.#call(payload as CallRequest, signal);
       case 'publish':
         return this.#publish(payload as PublishRequest);
       case 'subscribe':
@@ -63,14 +68,17 @@ export class ClientSession {
       case 'resolve':
         return this.#resolve(...(payload as [StreamName, Uint8Array]));
       case 'survey':
-        return this.#survey();
+        return this.#survey(String(payload));
       default:
         throw protocolError(`There is no operation ${quote(operation)}.`);
     }
   }
 
-  #survey(): Survey {
+  /** The client also says who it is, which is how its callbacks are found. */
+  #survey(client: string): Survey {
     this.#assertBegun();
+    this.#client ??= client;
+    this.#cluster.services.callbacks.clients.set(this.#client, this.#connection);
     const { version, members, shards } = this.#cluster.membership.table;
     return [version, members.map(({ address = '' }) => address), [...shards]];
   }
@@ -79,13 +87,13 @@ export class ClientSession {
     if (!this.#cluster.begun) throw new MillraceError('SILO_UNAVAILABLE', 'The silo is still starting.');
   }
 
-  #call([type, key, method, args]: CallRequest): Promise<unknown> {
+  #call([type, key, [method, args, terms]]: CallRequest, signal: AbortSignal | undefined): Promise<unknown> {
     this.#assertBegun();
     if (!this.#cluster.knows(type)) identifier(type, "A grain's type");
     return sendErrand(
       this.#cluster.services,
       { type, key: keyText(key) },
-      { operation: 'call', payload: [String(method), args] },
+      { operation: 'call', payload: [String(method), args, terms], signal },
     );
   }
 
@@ -94,14 +102,15 @@ export class ClientSession {
     return this.#cluster.services.channels.locate(defineStream(namespace, { provider }), keyText(key));
   }
 
-  #publish([name, kind, bytes, batch, id]: PublishRequest): Promise<unknown> {
+  #publish([name, kind, bytes, batch, id, contextText]: PublishRequest): Promise<unknown> {
     const { channel, id: stream } = this.#locate(name);
     entryKind(kind, "An event's kind");
     if (id !== undefined) publishOptions({ id }, 'publish options');
     const items = decodeValue(bytes, this.#cluster.services.outside);
     if (!Array.isArray(items) || (!batch && items.length !== 1))
       throw protocolError('A publish holds no list of items.');
-    return channel.publish({ stream, kind, items, batch, id });
+    const context = parseContext(contextText);
+    return channel.publish({ stream, kind, items, batch, id, context: context && asciiJson(context) });
   }
 
   #forget(stream: StreamName, name: string): Promise<void> {

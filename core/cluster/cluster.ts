@@ -270,7 +270,7 @@ export class Cluster extends Ownership {
 
   #heard(): void {
     const { tenure, table, beats, joined } = this.membership;
-    const { recovery, logger, closed } = this.services;
+    const { sweeper, logger, closed } = this.services;
     if (closed.aborted) return;
     this.directory.heard();
     this.handover.steerTracks();
@@ -288,8 +288,8 @@ export class Cluster extends Ownership {
         'The cluster has changed.',
       );
       this.directory.agreed();
-      recovery.request();
-      void sleep(LATE_SWEEP_MS, closed).then(() => recovery.request());
+      sweeper.sweepAll();
+      void sleep(LATE_SWEEP_MS, closed).then(() => sweeper.sweepAll());
     }
     if (this.staying && oddOneOut(table, beats) === tenure.id) {
       logger.warn({}, 'This silo and others cannot reach each other, so it stands down until they can.');

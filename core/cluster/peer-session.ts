@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import type { EncodedCall } from '../calls/dispatcher.ts';
 import { quote } from '../errors.ts';
 import { RemoteParent } from '../grains/cycles.ts';
 import { runErrand } from '../grains/errands.ts';
@@ -35,12 +36,12 @@ export class PeerSession {
     this.#cluster.services.guestLanes.review();
   }
 
-  serve(operation: string, payload: unknown, id: number): unknown {
+  serve(operation: string, payload: unknown, signal: AbortSignal | undefined, id: number): unknown {
     const cluster = this.#cluster;
     const { services, directory } = cluster;
     switch (operation) {
       case 'errand':
-        return this.#errand(payload as ErrandRequest, id);
+        return this.#errand(payload as ErrandRequest, id, signal);
       case 'relay':
         return this.#relay(payload as Relay);
       case 'register':
@@ -53,6 +54,8 @@ export class PeerSession {
         return services.channels
           .get((payload as string[])[0] as string)
           .explicit.forget((payload as string[])[1] as string);
+      case 'callback':
+        return services.callbacks.callHere(...(payload as [string, EncodedCall]));
       case 'replay':
         return services.letters.replayHere(payload as string);
       case 'drain':
@@ -83,7 +86,7 @@ export class PeerSession {
     return channel.relayed(this.#open(provider, shared), implicit, ancestry && new RemoteParent(ancestry));
   }
 
-  #errand(request: ErrandRequest, id: number): ErrandReply | Promise<ErrandReply> {
+  #errand(request: ErrandRequest, id: number, signal: AbortSignal | undefined): ErrandReply | Promise<ErrandReply> {
     const [operation, type, key, payload, follows, ancestry, undecided, provider, shared] = request;
     if (shared !== undefined) this.#events.note(shared);
     const cluster = this.#cluster;
@@ -107,6 +110,7 @@ export class PeerSession {
       provider,
       events,
       parent,
+      signal,
       abandoned: this.#ended.signal,
     }).then(
       (result): ErrandReply => [true, result],

@@ -56,7 +56,7 @@ export class Reception {
       this.#sessions.delete(connection);
       session.end();
     });
-    connection.start((operation, payload, id) => session.serve(operation, payload, id));
+    connection.start((operation, payload, id, signal) => session.serve(operation, payload, signal, id));
     if (this.#seeingOff || (role === 'client' && (!cluster.begun || cluster.services.stopping.aborted)))
       connection.goAway();
   }

@@ -20,7 +20,6 @@ export async function relay(
 ): Promise<void> {
   const prefix = trackDuty(channel.name, '');
   const served = new Set(channel.implicit.map(({ id }) => id));
-  const ancestry = ancestryOf(parent);
   const members = cluster.others.filter(({ providers, leaving }) => providers.includes(channel.name) && !leaving);
   await allFinished(
     members.map(async (member) => {
@@ -30,8 +29,10 @@ export async function relay(
       const implicit = known.filter((id) => !served.has(id) && served.add(id));
       try {
         const connection = await cluster.peers.connectionTo(member);
+        // By now the producer's `await`, if there is one, has been seen.
+        await undefined;
         await eventSenderOf(connection).send(events, cluster.services.outside, (shared) =>
-          connection.request('relay', [channel.name, shared, implicit, ancestry] satisfies Relay),
+          connection.request('relay', [channel.name, shared, implicit, ancestryOf(parent)] satisfies Relay),
         );
       } catch (error) {
         // A silo that has died has taken its listeners with it, so the producer has missed nobody.

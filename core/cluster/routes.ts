@@ -1,9 +1,9 @@
 import { MillraceError, quote } from '../errors.ts';
-import { ancestryOf } from '../grains/cycles.ts';
+import { ancestryOf, Wait } from '../grains/cycles.ts';
 import { type Errand, runErrand } from '../grains/errands.ts';
 import { unknownType } from '../grains/grain-type.ts';
 import type { GrainAddress } from '../values/context.ts';
-import { isThenable } from '../waiting.ts';
+import { aborted, isThenable } from '../waiting.ts';
 import type { Connection } from '../wire/connection.ts';
 import { EventSender, type SharedEvents } from '../wire/events.ts';
 import type { Cluster } from './cluster.ts';
@@ -102,8 +102,10 @@ export class Routes {
       }
       this.#routes.set(name, route);
       if (errand.operation !== 'deliver') this.#requests++;
-      if (route.waiting.push({ errand, number: this.#count++, waitingSince: 0, resolve, reject }) === 1)
-        this.#advance(route);
+      if (route.waiting.push({ errand, number: this.#count++, waitingSince: 0, resolve, reject }) > 1) return;
+      // Whether the sender awaits it decides its ancestry, and shows only after the microtask that `await` takes.
+      if (errand.parent instanceof Wait) queueMicrotask(() => queueMicrotask(() => this.#advance(route)));
+      else this.#advance(route);
     });
   }
 
@@ -177,7 +179,7 @@ export class Routes {
 
   #request(
     route: Route,
-    { operation, payload, parent, provider, events }: Errand,
+    { operation, payload, parent, provider, events, signal }: Errand,
     connection: Connection,
   ): Promise<ErrandReply> {
     const { catalog, outside } = this.#cluster.services;
@@ -185,17 +187,21 @@ export class Routes {
     const follows = route.underWay > 1 ? route.lastId : 0;
     const undecided = !route.decided && catalog.typeNamed(type) === undefined;
     const send = (shared?: SharedEvents): Promise<unknown> =>
-      connection.request('errand', [
-        operation,
-        type,
-        key,
-        payload,
-        follows,
-        ancestryOf(parent),
-        undecided,
-        provider,
-        shared,
-      ] satisfies ErrandRequest);
+      connection.request(
+        'errand',
+        [
+          operation,
+          type,
+          key,
+          payload,
+          follows,
+          ancestryOf(parent),
+          undecided,
+          provider,
+          shared,
+        ] satisfies ErrandRequest,
+        signal,
+      );
     const reply = events === undefined ? send() : eventSenderOf(connection).send(events, outside, send);
     route.lastId = connection.lastId;
     return reply as Promise<ErrandReply>;
@@ -221,6 +227,9 @@ export class Routes {
     const { type, key } = route.grain;
     const timeoutMs = catalog.typeNamed(type)?.callTimeoutMs ?? settings.callTimeoutMs;
     route.waiting = route.waiting.filter((parcel) => {
+      const { signal } = parcel.errand;
+      if (signal?.aborted) this.#end(parcel, parcel.reject, aborted(signal));
+      if (signal?.aborted) return false;
       parcel.waitingSince ||= now;
       if (now - parcel.waitingSince < timeoutMs) return true;
       const message = `No silo took ${type} ${quote(key)} within ${timeoutMs} ms, so nothing was run.`;

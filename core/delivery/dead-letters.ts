@@ -139,6 +139,8 @@ export class Letters implements DeadLetters {
     if (event === undefined || host === undefined) return;
     const { subscription } = letter.subscriber;
     const observation = host.activation.observationFor(letter.provider, letter.entry.namespace, subscription);
+    turn.timeoutMs = observation.timeoutMs;
+    turn.context = event.context;
     await observation.deliver([event], 0, 1, subscription, letter.attempts + 1, host);
   }
 

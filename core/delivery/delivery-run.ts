@@ -127,6 +127,8 @@ export class DeliveryRun extends Work implements CommitWaiter {
         this.#suspects = 1;
         this.#take(1);
         const observation = activation.observationFor(channel.name, namespace, subscriber.name);
+        this.timeoutMs = observation.timeoutMs;
+        this.context = lane.events[index]?.context;
         if (!alone) this.#suspects = observation.span(lane.events, index, this.#batchLimit(index));
         this.#take(this.#suspects - 1);
 

@@ -1,3 +1,4 @@
+import { parseContext, type RequestContext } from '../calls/context.ts';
 import { MillraceError } from '../errors.ts';
 import type { LogEntry } from '../ports/log.ts';
 import type { EntryCodec } from '../streams/entry-codec.ts';
@@ -32,6 +33,7 @@ export class Envelope {
   #shared: unknown;
   #taken = false;
   #token: Token | undefined;
+  #context: RequestContext | undefined;
 
   constructor(entry: LogEntry, origin: Origin, value: unknown = UNDECODED) {
     this.entry = entry;
@@ -61,6 +63,11 @@ export class Envelope {
     return this.#token;
   }
 
+  get context(): RequestContext | undefined {
+    this.#context ??= parseContext(this.entry.context);
+    return this.#context;
+  }
+
   /** Where a reader has to resume to get this event again. */
   get resumeAt(): number {
     return this.fault?.lostFrom ?? this.entry.offset;
@@ -83,7 +90,8 @@ export class Envelope {
 
   describe(subscription: string, attempt: number): StreamEvent {
     const { namespace, key, timestamp } = this.entry;
-    return { stream: { namespace, key }, subscription, token: this.token, timestamp, attempt };
+    const event = { stream: { namespace, key }, subscription, token: this.token, timestamp, attempt };
+    return this.entry.context === undefined ? event : { ...event, context: this.context };
   }
 
   /** The same event, as a dead letter for one subscriber. */

@@ -41,10 +41,10 @@ export class GrainConsumer implements Consumer {
   }
 
   get slow(): boolean {
-    const { records } = this.channel.services;
-    if (this.#rest !== undefined) return !this.retries?.troubled || !records.struggling(0);
+    const { stores } = this.channel.services;
+    if (this.#rest !== undefined) return !this.retries?.troubled || !stores.struggling(0);
     // What holds up another silo cannot be seen from here, but the two share a store.
-    if (this.#at === 'elsewhere') return !records.struggling(100);
+    if (this.#at === 'elsewhere') return !stores.struggling(100);
     return this.#at?.running !== undefined || this.#at?.ledger?.outboxFull === true;
   }
 

@@ -53,12 +53,12 @@ export function letterFor(
       : subscriber.kind === 'explicit'
         ? subscriber.grain.type
         : undefined;
-  const { namespace, kind, payload, types, foreign, offset, timestamp } = entry;
+  const { namespace, kind, payload, types, context, foreign, offset, timestamp } = entry;
   return {
     id: `${sortable(timestamp, 9).slice(-9)}-${sortable(offset, 11)}-${unique}`,
     provider,
     partition: origin.partition,
-    entry: { namespace, key: entry.key, kind, payload, types, foreign, fault: entry.fault, offset, timestamp },
+    entry: { namespace, key: entry.key, kind, payload, types, context, foreign, fault: entry.fault, offset, timestamp },
     subscriber: {
       type,
       key,

@@ -22,7 +22,7 @@ function isPlatformTrouble(services: Services, error: unknown): boolean {
     if (!(cause instanceof MillraceError)) continue;
     if (NOT_THE_EVENTS_FAULT.has(cause.code)) return true;
     if (cause.code !== 'TIMEOUT') continue;
-    if (services.records.struggling(services.shortestTimeoutMs / 2) || services.scheduler.heldByOutbox) return true;
+    if (services.stores.struggling(services.shortestTimeoutMs / 2) || services.scheduler.heldByOutbox) return true;
   }
   return false;
 }

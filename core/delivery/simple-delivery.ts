@@ -41,10 +41,6 @@ export class SimpleGrainDelivery extends Turn {
     return `The delivery of ${this.#events[0]?.entry.namespace}`;
   }
 
-  override get mayCommit(): boolean {
-    return false;
-  }
-
   override needsActivation(ledger: Ledger): boolean {
     return isSubscribed(ledger.record, this.#subscriber);
   }
@@ -56,6 +52,8 @@ export class SimpleGrainDelivery extends Turn {
     if (event.fault !== undefined) throw event.fault.error;
     const { name } = this.#subscriber;
     const observation = host.activation.observationFor(this.#channel.name, event.entry.namespace, name);
+    this.timeoutMs = observation.timeoutMs;
+    this.context = event.context;
     this.#count = observation.span(this.#events, this.#index, MAX_RUN_EVENTS);
     return observation.deliver(this.#events, this.#index, this.#count, name, 1, host);
   }

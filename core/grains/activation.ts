@@ -1,8 +1,9 @@
+import { interceptObserver } from '../calls/interceptors.ts';
 import { MillraceError, quote } from '../errors.ts';
-import { shape } from '../options.ts';
+import { bound, shape } from '../options.ts';
 import { type Definition, definitionOf, type StreamDefinition } from '../streams/definition.ts';
 import { type GrainStream, GrainStreamHandle } from '../streams/grain-stream.ts';
-import { Observation, type Observer } from '../streams/observer.ts';
+import { isObserver, Observation, type ObserveOptions, type Observer } from '../streams/observer.ts';
 import { Sequencer } from '../streams/sequencer.ts';
 import { type Commander, execute } from '../subscriptions/grain-subscriptions.ts';
 import { subscriptionName } from '../subscriptions/subscription.ts';
@@ -11,11 +12,11 @@ import type { GrainHost } from './host.ts';
 import { type Key, keyText } from './keys.ts';
 import type { Ledger } from './ledger.ts';
 import type { GrainRef } from './reference.ts';
-import { ActivationRuntime, type GrainRuntime } from './runtime.ts';
+import { ActivationRuntime } from './runtime.ts';
 import { type State, StateCell, type StateOptions } from './state.ts';
 import { outsideTurn, type Work } from './work.ts';
 
-const observeOptions = shape({ name: subscriptionName });
+const observeOptions = shape({ name: subscriptionName, timeoutMs: bound });
 const NONE: readonly never[] = [];
 
 /** One life of a grain in memory: the user's instance, its states and its observers. */
@@ -27,7 +28,7 @@ export class Activation implements GrainContext {
   discarded = false;
   #ended = false;
   // Replaced and never pushed to, since an array that has grown reserves room for sixteen more.
-  #stateNames: readonly string[] = NONE;
+  #states: readonly Pick<StateCell<never>, 'name' | 'check'>[] = NONE;
   #observations: readonly Observation[] = NONE;
   #runtime: ActivationRuntime | undefined;
   #sequencer: Sequencer | undefined;
@@ -41,7 +42,7 @@ export class Activation implements GrainContext {
     return this.host.key;
   }
 
-  get runtime(): GrainRuntime {
+  get runtime(): ActivationRuntime {
     this.#runtime ??= new ActivationRuntime(this);
     return this.#runtime;
   }
@@ -50,6 +51,11 @@ export class Activation implements GrainContext {
   get sequencer(): Sequencer {
     this.#sequencer ??= new Sequencer();
     return this.#sequencer;
+  }
+
+  /** It is not to be collected as idle yet. */
+  get lingers(): boolean {
+    return this.#runtime?.lingers === true;
   }
 
   get live(): boolean {
@@ -85,32 +91,40 @@ export class Activation implements GrainContext {
 
   /** The running turn, for code that is about to change something. */
   turn(): Work {
-    const { running } = this.host;
-    if (running === undefined || !this.live) throw this.ledger.failure ?? outsideTurn();
-    return running;
+    const { current } = this.host;
+    if (current === undefined || !this.live) throw this.ledger.failure ?? outsideTurn();
+    return current;
+  }
+
+  /** Throws if a state was changed through its `value`. */
+  checkState(): void {
+    for (const cell of this.#states) cell.check();
   }
 
   state<T>(name: string, initial: () => T, options?: StateOptions<T>): State<T> {
     this.host.type.assertStateful('have state');
     const cell = new StateCell(this, name, initial, options);
-    if (this.#stateNames.includes(name)) {
+    if (this.#states.some((other) => other.name === name)) {
       throw new MillraceError(
         'INVALID_STATE',
         `${this.host.label} declares the state ${quote(name)} twice. Keep it in a field.`,
       );
     }
-    this.#stateNames = this.#stateNames.concat(name);
+    this.#states = this.#states.concat(cell);
     return cell;
   }
 
-  observe<T>(stream: StreamDefinition<T>, observer: Observer<T>, options?: { readonly name?: string }): void {
+  observe<T>(stream: StreamDefinition<T>, observer: Observer<T>, options?: ObserveOptions): void {
     if (options !== undefined) observeOptions(options, 'observe options');
     const definition = definitionOf(stream);
     const name = options?.name;
     const others = this.#observations.filter(
       (other) => other.name !== name || !sameStreams(other.definition, definition),
     );
-    this.#observations = others.concat(new Observation(definition, observer, name));
+    const chain = this.host.type.chains.delivery;
+    const intercepted =
+      chain.length > 0 && isObserver(observer) ? interceptObserver(chain, this.host.address, observer) : observer;
+    this.#observations = others.concat(new Observation(definition, intercepted, options));
   }
 
   /** A named observer comes before an unnamed one, and an exact namespace before a pattern. */
@@ -143,10 +157,10 @@ export class Activation implements GrainContext {
   commit(): Promise<void> {
     return new Promise((committed, lost) => {
       const turn = this.turn();
-      if (!turn.mayCommit) {
+      if (turn.access === 'sealed') {
         throw new MillraceError(
           'NOT_SUPPORTED',
-          'commit() is for calls. An event and its changes commit together when its handler returns.',
+          'commit() is for calls. An event or a reminder, and its changes, commit together when its handler returns.',
         );
       }
       turn.keepChanges();

@@ -1,19 +1,17 @@
-import { MillraceError, quote } from '../errors.ts';
-import { suggest } from '../options.ts';
 import type { Services } from '../silo/services.ts';
-import { decodeValue, encodeValue } from '../values/codec.ts';
-import type { GrainAddress, ValueContext } from '../values/context.ts';
-import { copyValue } from '../values/copy.ts';
-import { CallTurn } from './call-turn.ts';
-import type { Parent } from './cycles.ts';
+import type { GrainAddress } from '../values/context.ts';
+import { allFinished, ignore } from '../waiting.ts';
 import { GrainType, unknownType } from './grain-type.ts';
 import { GrainHost } from './host.ts';
 import { type Key, keyText } from './keys.ts';
 import { type Caller, referenceClass, typeNameOf } from './reference.ts';
+import { perform } from './task-turn.ts';
 
 const AnyReference = referenceClass([]);
+/** The key of a type's one activation on each silo, whatever key it is called by. */
+const PER_SILO_KEY = 'local';
 
-/** Finds grains by address, and turns calls into work for them. */
+/** Finds grains and their types by name. */
 export class Catalog {
   readonly #services: Services;
   readonly #types: Map<string, GrainType>;
@@ -27,10 +25,20 @@ export class Catalog {
   host({ type: name, key }: GrainAddress): GrainHost {
     let type = this.#types.get(name);
     if (type === undefined) {
-      type = new GrainType(name, undefined, this.#services.settings);
+      type = new GrainType(name, undefined, this.#services);
       this.#types.set(name, type);
     }
-    return this.#hostOf(type, key);
+    return this.hostOf(type, key);
+  }
+
+  hostOf(type: GrainType, key: string): GrainHost {
+    const slot = type.workers === 0 ? key : type.perSilo ? PER_SILO_KEY : workerSlot(type, key);
+    let host = type.hosts.get(slot);
+    if (host === undefined) {
+      host = new GrainHost(this.#services, type, type.perSilo ? slot : key, slot);
+      type.hosts.set(slot, host);
+    }
+    return host;
   }
 
   /** The types whose classes this silo has. */
@@ -46,69 +54,25 @@ export class Catalog {
   /** What `grain(type, key)` does. In a cluster, another silo may have the class. */
   grain(type: unknown, key: Key, caller: Caller): object {
     const name = typeNameOf(type);
-    if (this.typeNamed(name) === undefined && this.#services.cluster === undefined) throw unknownType(name);
+    if (
+      this.typeNamed(name) === undefined &&
+      this.#services.cluster === undefined &&
+      !this.#services.settings.chains.outgoing.length
+    )
+      throw unknownType(name);
     return this.reference({ type: name, key: keyText(key) }, caller);
   }
 
   reference(address: GrainAddress, caller: Caller): object {
-    return new (this.#types.get(address.type)?.Reference ?? AnyReference)(address, caller);
+    return new (this.typeNamed(address.type)?.Reference ?? AnyReference)(address, caller);
   }
 
-  call(address: GrainAddress, name: string, args: unknown[], caller: ValueContext, parent?: Parent): Promise<unknown> {
-    const { cluster } = this.#services;
-    if (cluster === undefined || cluster.isHere(address)) return this.#callHere(address, name, args, caller, parent);
-    const callElsewhere = async (): Promise<unknown> => {
-      const payload = [name, encodeValue(args, caller.classes, 'arguments')];
-      return decodeValue(
-        (await cluster.routes.send(address, { operation: 'call', payload, parent })) as Uint8Array,
-        caller,
-      );
-    };
-    return callElsewhere();
-  }
-
-  /** A call whose arguments come encoded, and whose result goes back so. */
-  callEncoded(address: GrainAddress, name: string, args: Uint8Array, parent: Parent | undefined): Promise<unknown> {
-    return this.#callHere(address, name, args, undefined, parent);
-  }
-
-  #callHere(
-    address: GrainAddress,
-    name: string,
-    args: unknown[] | Uint8Array,
-    caller: ValueContext | undefined,
-    parent: Parent | undefined,
-  ): Promise<unknown> {
-    return new Promise((resolve, reject) => {
-      const type = this.typeNamed(address.type);
-      if (type === undefined) throw unknownType(address.type);
-      const method = type.methods.get(name);
-      if (method === undefined) {
-        const hint = suggest(name, [...type.methods.keys()]);
-        throw new MillraceError('UNKNOWN_METHOD', `${type.name} has no callable method ${quote(name)}. ${hint}`);
-      }
-      const host = this.#hostOf(type, address.key);
-      try {
-        const own = caller === undefined ? decodeValue(args as Uint8Array, host) : copyValue(args, host, 'arguments');
-        if (!Array.isArray(own)) throw new MillraceError('INVALID_ARGUMENT', "A call's arguments are not a list.");
-        const turn = new CallTurn(method, own, caller, resolve, reject);
-        turn.parent = parent;
-        host.enqueue(turn);
-      } catch (error) {
-        host.resume();
-        throw error;
-      }
-    });
-  }
-
-  #hostOf(type: GrainType, key: string): GrainHost {
-    const slot = type.workers === 0 ? key : workerSlot(type, key);
-    let host = type.hosts.get(slot);
-    if (host === undefined) {
-      host = new GrainHost(this.#services, type, key, slot);
-      type.hosts.set(slot, host);
-    }
-    return host;
+  /** Activates each per-silo grain that is not active. */
+  async startPerSilo(): Promise<void> {
+    const hosts = this.hosted().flatMap((type) =>
+      type.perSilo && !type.hosts.get(PER_SILO_KEY)?.active ? this.hostOf(type, '') : [],
+    );
+    await allFinished(hosts.map((host) => perform(host, { activate: true, title: 'The start' }, ignore)));
   }
 }
 

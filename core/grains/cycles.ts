@@ -18,23 +18,59 @@ export class RemoteParent {
   }
 }
 
-export type Parent = Work | RemoteParent;
+/** Ties a request to the turn that sent it. One that is sent and not awaited closes no cycle. */
+export class Wait {
+  readonly turn: Work;
+  awaited = false;
+
+  constructor(turn: Work) {
+    this.turn = turn;
+  }
+}
+
+export type Parent = Wait | RemoteParent;
+
+/** A promise that notices being awaited. `await` calls `then` on a subclass, and `catch` passes it no first function. */
+class Reply<T> extends Promise<T> {
+  wait: Wait | undefined;
+
+  // biome-ignore lint/suspicious/noThenProperty: it is a promise
+  override then<A = T, B = never>(
+    onValue?: ((value: T) => A | PromiseLike<A>) | null,
+    onError?: ((error: unknown) => B | PromiseLike<B>) | null,
+  ): Promise<A | B> {
+    const derived = super.then(onValue, onError) as Reply<A | B>;
+    if (typeof onValue !== 'function') derived.wait = this.wait;
+    else if (this.wait !== undefined) this.wait.awaited = true;
+    return derived;
+  }
+}
+
+/** Sends a request on behalf of a turn, if one is running. */
+export function onBehalfOf<T>(turn: Work | undefined, send: (parent: Parent | undefined) => Promise<T>): Promise<T> {
+  if (turn === undefined) return send(undefined);
+  const wait = new Wait(turn);
+  const sent = send(wait);
+  const reply = new Reply<T>((resolve, reject) => sent.then(resolve, reject));
+  reply.wait = wait;
+  return reply;
+}
 
 export function ancestryOf(parent: Parent | undefined): Ancestry | undefined {
   if (parent === undefined) return undefined;
   const ancestry: Ancestry[number][] = [];
-  let turn: Parent | undefined = parent;
-  for (; turn !== undefined && !(turn instanceof RemoteParent) && turn.host !== undefined; turn = turn.parent) {
-    turn.id ??= uniqueId();
-    ancestry.push([turn.host.label, turn.id]);
+  let link: Parent | undefined = parent;
+  for (; link instanceof Wait && link.awaited && link.turn.host !== undefined; link = link.turn.parent) {
+    link.turn.id ??= uniqueId();
+    ancestry.push([link.turn.host.label, link.turn.id]);
   }
-  return turn instanceof RemoteParent ? [...ancestry, ...turn.ancestry] : ancestry;
+  return link instanceof RemoteParent ? [...ancestry, ...link.ancestry] : ancestry;
 }
 
-/** The error for queued work that the grain's own running turn sent, directly or through others, and so blocks. */
+/** The error for queued work that one of the grain's running turns waits for, directly or through others, and so blocks. */
 export function cycleError(host: GrainHost, work: Work): MillraceError | undefined {
   const ancestry = ancestryOf(work.parent) ?? [];
-  const length = ancestry.findIndex(([, turn]) => turn === host.running?.id) + 1;
+  const length = ancestry.findIndex(([, id]) => host.turns.some((turn) => turn.id === id)) + 1;
   if (length === 0) return undefined;
   const path = [
     ...ancestry

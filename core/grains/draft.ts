@@ -1,14 +1,20 @@
 import { MillraceError } from '../errors.ts';
 import type { StoredSubscription } from '../subscriptions/subscription.ts';
+import type { StoredReminder } from '../time/reminders.ts';
 import { type Effect, effectWeight, type GrainRecord, type StoredState, subscriptionWeight } from './grain-record.ts';
 
 // With the outbox's own bound, these keep a record within what the Store port promises to hold.
 export const MAX_STATE_BYTES = 8 * 2 ** 20;
 export const MAX_TURN_EFFECT_BYTES = 5 * 2 ** 20;
 
+const REMINDER_BYTES = 40;
+
 /** A state that the running turn has changed. */
 export interface ChangedState {
+  /** Its value is missing if it has been cleared. */
   encode(): StoredState;
+  /** The record holds the change now. */
+  kept(): void;
   /** Forgets the change, so that the next read decodes what the record holds. */
   revert(): void;
 }
@@ -20,10 +26,12 @@ export class Draft {
   effects: Effect[] | undefined;
   effectBytes = 0;
   subscriptions: readonly StoredSubscription[];
+  reminders: readonly StoredReminder[];
 
   constructor(record: GrainRecord) {
     this.#record = record;
     this.subscriptions = record.subscriptions;
+    this.reminders = record.reminders;
   }
 
   get changesSubscriptions(): boolean {
@@ -54,18 +62,27 @@ export class Draft {
     const record = this.#record;
     const states = record.states.slice();
     for (const state of this.#states) {
-      const stored = state.encode();
+      let stored = state.encode();
       const index = states.findIndex(([name]) => name === stored[0]);
-      states[index < 0 ? states.length : index] = stored;
+      if (stored[3] !== undefined) {
+        // A state that comes back to a store after a time away must still outnumber its old copy there.
+        stored = [stored[0], stored[1], stored[2], stored[3], (states[index]?.[4] ?? Date.now() * 1000) + 1];
+        this.stage([{ kind: 'state', state: stored }]);
+      }
+      if (stored[2] !== undefined || stored[3] !== undefined) states[index < 0 ? states.length : index] = stored;
+      else if (index >= 0) states.splice(index, 1);
     }
     let bytes = 0;
-    for (const state of states) bytes += state[2].length;
+    for (const state of states) bytes += state[3] === undefined ? (state[2]?.length ?? 0) : 0;
+    for (const [name] of this.reminders) bytes += REMINDER_BYTES + 3 * name.length;
     for (const subscription of this.subscriptions) bytes += subscriptionWeight(subscription);
     if (bytes > MAX_STATE_BYTES) {
-      const message = `A grain's states and subscriptions may weigh ${MAX_STATE_BYTES} bytes, and these would weigh ${bytes}.`;
+      const message = `A grain's states, subscriptions and reminders may weigh ${MAX_STATE_BYTES} bytes, and these would weigh ${bytes}.`;
       throw new MillraceError('TOO_LARGE', message);
     }
+    for (const state of this.#states) state.kept();
     record.states = states;
+    record.reminders = this.reminders;
     record.subscriptions = this.subscriptions;
     if (this.effects !== undefined) {
       for (const effect of this.effects) if (effect.kind === 'unsubscribe') record.dropCursors(effect.id);

@@ -1,3 +1,4 @@
+import type { EncodedCall } from '../calls/dispatcher.ts';
 import type { Envelope } from '../delivery/envelope.ts';
 import { quote } from '../errors.ts';
 import type { Services } from '../silo/services.ts';
@@ -14,6 +15,8 @@ export interface Errand {
   readonly parent?: Parent | undefined;
   readonly provider?: string | undefined;
   readonly events?: readonly Envelope[] | undefined;
+  /** Aborts when the caller cancels. */
+  readonly signal?: AbortSignal | undefined;
   /** Aborts when the sender is no longer there to hear the result. */
   readonly abandoned?: AbortSignal | undefined;
 }
@@ -32,7 +35,7 @@ export function runErrand(services: Services, grain: GrainAddress, errand: Erran
   try {
     switch (operation) {
       case 'call':
-        return services.catalog.callEncoded(grain, ...(payload as [string, Uint8Array]), parent);
+        return services.dispatcher.fromWire(grain, payload as EncodedCall, parent, errand.signal);
       case 'deliver':
         return services.guestLanes.deliver(grain, payload as SubscriberNote, errand);
       case 'deliver-simple':
@@ -42,7 +45,7 @@ export function runErrand(services: Services, grain: GrainAddress, errand: Erran
       case 'settle-letter':
         return services.letters.settleAt(grain, ...(payload as [string, boolean]));
       case 'wake':
-        return services.recovery.wake(grain, payload as [number, number] | undefined);
+        return services.sweeper.wake(grain, payload as [number, number]);
       default:
         throw protocolError(`There is no errand ${quote(String(operation))}.`);
     }

@@ -3,13 +3,22 @@ import type { NewEntry } from '../ports/log.ts';
 import type { StoredRecord } from '../ports/store.ts';
 import { decodeRecord, encodeRecord } from '../storage/layout.ts';
 import type { StoredSubscription } from '../subscriptions/subscription.ts';
+import type { StoredReminder } from '../time/reminders.ts';
 import type { GrainAddress } from '../values/context.ts';
 
-export type StoredState = readonly [name: string, version: number, value: Uint8Array];
+/** One that lives in another store has that store's name and a sequence number, and is written here without its value. */
+export type StoredState = readonly [
+  name: string,
+  version: number,
+  value: Uint8Array | undefined,
+  store?: string,
+  sequence?: number,
+];
 
 /** Something that a turn does outside its grain's record. It commits with the turn, and is carried out afterwards. */
 export type Effect =
   | { readonly kind: 'publish'; readonly provider: string; readonly entry: NewEntry }
+  | { readonly kind: 'state'; readonly state: StoredState }
   | { readonly kind: 'subscribe'; readonly subscription: StoredSubscription }
   | { readonly kind: 'unsubscribe'; readonly provider: string; readonly id: string }
   | { readonly kind: 'file-letter'; readonly letter: Letter }
@@ -22,6 +31,7 @@ type Fields = [
   cursors: (string | number)[],
   subscriptions: readonly StoredSubscription[],
   outbox: readonly Effect[],
+  reminders: readonly StoredReminder[],
 ];
 
 const NONE: readonly never[] = [];
@@ -30,18 +40,20 @@ const NONE: readonly never[] = [];
 export class GrainRecord {
   states: readonly StoredState[] = NONE;
   subscriptions: readonly StoredSubscription[] = NONE;
+  reminders: readonly StoredReminder[] = NONE;
   /** Oldest first. */
   outbox: Effect[] | undefined;
   /** Subscription id, partition and next offset, three at a time: most grains have one, and a Map is large. */
   #cursors: (string | number)[] | undefined;
 
   static decode(stored: StoredRecord): GrainRecord {
-    const [, , states, cursors, subscriptions, outbox] = decodeRecord<Fields>(stored);
+    const [, , states, cursors, subscriptions, outbox, reminders] = decodeRecord<Fields>(stored);
     const record = new GrainRecord();
     record.states = states;
     record.#cursors = cursors;
     if (subscriptions.length > 0) record.subscriptions = subscriptions;
     if (outbox.length > 0) record.outbox = [...outbox];
+    if (reminders.length > 0) record.reminders = reminders;
     return record;
   }
 
@@ -52,7 +64,30 @@ export class GrainRecord {
   }
 
   encode(type: string, key: string): Uint8Array {
-    return encodeRecord([type, key, this.states, this.#cursors ?? NONE, this.subscriptions, this.outbox ?? NONE]);
+    const states = this.hasOutsideStates
+      ? this.states.map((state) => (state[3] === undefined ? state : state.with(2, undefined)))
+      : this.states;
+    return encodeRecord([
+      type,
+      key,
+      states,
+      this.#cursors ?? NONE,
+      this.subscriptions,
+      this.outbox ?? NONE,
+      this.reminders,
+    ]);
+  }
+
+  get hasOutsideStates(): boolean {
+    for (const state of this.states) if (state[3] !== undefined) return true;
+    return false;
+  }
+
+  /** `Infinity` if it has no reminders. */
+  get nextReminderAt(): number {
+    let next = Number.POSITIVE_INFINITY;
+    for (const reminder of this.reminders) next = Math.min(next, reminder[3]);
+    return next;
   }
 
   /** The grain has counted every event of the subscription that lies before this offset. */
@@ -84,10 +119,12 @@ export class GrainRecord {
 /** About how many bytes an effect adds to the record. */
 export function effectWeight(effect: Effect): number {
   const OVERHEAD = 160;
+  if (effect.kind === 'state') return OVERHEAD + (effect.state[2]?.length ?? 0);
   if (effect.kind === 'subscribe') return subscriptionWeight(effect.subscription);
   if (effect.kind !== 'publish' && effect.kind !== 'file-letter') return OVERHEAD;
   const { entry } = effect.kind === 'publish' ? effect : effect.letter;
-  const text = entry.namespace.length + 3 * entry.key.length + (entry.types?.length ?? 0);
+  const text =
+    entry.namespace.length + 3 * entry.key.length + (entry.types?.length ?? 0) + (entry.context?.length ?? 0);
   return OVERHEAD + text + entry.payload.length + (effect.kind === 'publish' ? 0 : 3 * effect.letter.error.length);
 }
 

@@ -1,17 +1,35 @@
+import { type Chains, interceptorsRule, joinChains } from '../calls/interceptors.ts';
+import { type Method, methodsOf, redefined } from '../calls/methods.ts';
+import { NEXT } from '../calls/streaming.ts';
 import { type PlacementStrategy, placementRule, strategyOf } from '../cluster/placement.ts';
 import type { Mode } from '../cluster/table.ts';
 import { MillraceError, quote } from '../errors.ts';
-import { bound, identifier, integer, shape } from '../options.ts';
-import type { Settings } from '../silo/settings.ts';
+import { bound, flag, identifier, integer, isObject, rule, shape } from '../options.ts';
+import type { Services } from '../silo/services.ts';
+import type { Records } from '../storage/records.ts';
 import { construct, Grain, type GrainClass, type GrainContext, RESERVED_MEMBERS } from './grain.ts';
 import type { GrainHost } from './host.ts';
-import { isProbe, type ReferenceClass, referenceClass } from './reference.ts';
+import { type ReferenceClass, referenceClass } from './reference.ts';
+import type { Access } from './work.ts';
 
-export type Method = (this: Grain, ...args: unknown[]) => unknown;
+export const grainOptionRules = {
+  idleMs: bound,
+  callTimeoutMs: bound,
+  maxMailbox: integer(1),
+  interceptors: interceptorsRule,
+};
 
-export const grainOptionRules = { idleMs: bound, callTimeoutMs: bound, maxMailbox: integer(1) };
+const classOptions = shape({
+  ...grainOptionRules,
+  placement: placementRule,
+  statelessWorkers: integer(1, 1024),
+  perSilo: flag,
+  reentrant: flag,
+  methods: rule('an object', isObject),
+  store: identifier,
+});
 
-const classOptions = shape({ ...grainOptionRules, placement: placementRule, statelessWorkers: integer(1, 1024) });
+type Parts = Pick<Services, 'settings' | 'stores'>;
 
 /** A grain type as one silo knows it, with its live grains. */
 export class GrainType {
@@ -20,31 +38,51 @@ export class GrainType {
   readonly class: GrainClass | undefined;
   readonly methods: ReadonlyMap<string, Method>;
   readonly Reference: ReferenceClass;
+  readonly records: Records;
+  readonly chains: Chains;
   readonly idleMs: number;
   readonly callTimeoutMs: number;
   readonly maxMailbox: number;
   readonly mode: Mode;
   readonly strategy: PlacementStrategy | undefined;
   readonly workers: number;
+  readonly perSilo: boolean;
+  /** How a timer, or a method with no options, shares the grain. */
+  readonly plainAccess: Access;
+  /** Whether any of its turns can run beside another. */
+  readonly overlaps: boolean;
   /** By key, or for stateless workers by number and key. */
   readonly hosts = new Map<string, GrainHost>();
 
-  constructor(name: string, type: GrainClass | undefined, settings: Settings) {
+  constructor(name: string, type: GrainClass | undefined, { settings, stores }: Parts) {
+    const options = type?.options ?? {};
     this.name = name;
     this.class = type;
-    this.methods = type === undefined ? new Map() : callableMethods(type);
-    this.Reference = referenceClass(this.methods.keys());
-    this.idleMs = type?.options?.idleMs ?? settings.idleMs;
-    this.callTimeoutMs = type?.options?.callTimeoutMs ?? settings.callTimeoutMs;
-    this.maxMailbox = type?.options?.maxMailbox ?? settings.maxMailbox;
-    this.strategy = strategyOf(type?.options?.placement);
-    this.workers = type?.options?.statelessWorkers ?? 0;
+    this.methods = type === undefined ? new Map() : methodsOf(type);
+    this.Reference = referenceClass(
+      [...this.methods].flatMap(([method, { step }]) =>
+        step ? [] : [[method, this.methods.has(method + NEXT)] as const],
+      ),
+    );
+    this.records = stores.named(options.store);
+    this.chains = joinChains(settings.chains, options.interceptors);
+    this.perSilo = options.perSilo === true;
+    this.idleMs = this.perSilo ? Number.POSITIVE_INFINITY : (options.idleMs ?? settings.idleMs);
+    this.callTimeoutMs = options.callTimeoutMs ?? settings.callTimeoutMs;
+    this.maxMailbox = options.maxMailbox ?? settings.maxMailbox;
+    this.strategy = strategyOf(options.placement);
+    this.workers = this.perSilo ? 1 : (options.statelessWorkers ?? 0);
     this.mode = this.workers > 0 ? 'stateless' : this.strategy === undefined ? 'key' : 'directory';
+    this.plainAccess = options.reentrant ? 'shared' : 'alone';
+    this.overlaps = options.reentrant === true || [...this.methods.values()].some(({ access }) => access !== 'alone');
   }
 
   assertStateful(action: string): void {
     if (this.mode === 'stateless')
-      throw new MillraceError('NOT_SUPPORTED', `"${this.name}" is a stateless worker, and cannot ${action}.`);
+      throw new MillraceError(
+        'NOT_SUPPORTED',
+        `"${this.name}" runs on every silo and has no record, so it cannot ${action}.`,
+      );
   }
 
   instantiate(context: GrainContext): Grain {
@@ -63,55 +101,37 @@ export function unknownType(name: string): MillraceError {
   );
 }
 
-function redefined(type: GrainClass, member: string): MillraceError {
-  return new MillraceError(
-    'INVALID_GRAIN',
-    `${type.name} redefines "${member}", which belongs to Grain. Rename it, or make it #${member}.`,
-  );
-}
-
 /** Checks the classes that a silo is given, and indexes them by type name. */
-export function grainTypes(classes: readonly GrainClass[], settings: Settings): Map<string, GrainType> {
+export function grainTypes(classes: readonly GrainClass[], parts: Parts): Map<string, GrainType> {
   const types = new Map<string, GrainType>();
   for (const type of new Set(classes)) {
-    if (!(type.prototype instanceof Grain))
-      throw new MillraceError('INVALID_GRAIN', `${type.name} does not extend Grain.`);
-    if (!Object.hasOwn(type, 'type')) {
-      throw new MillraceError(
-        'INVALID_GRAIN',
-        `${type.name} needs a type of its own, such as: static type = 'device'.`,
-      );
-    }
-    identifier(type.type, `${type.name}.type`);
-    classOptions(type.options ?? {}, `${type.name}.options`);
-    if (
-      type.options?.statelessWorkers !== undefined &&
-      (type.options.placement !== undefined || type.implicit?.length)
-    ) {
-      throw new MillraceError(
-        'INVALID_GRAIN',
-        `${type.name} is a stateless worker, so it can have no placement and no implicit subscriptions.`,
-      );
-    }
+    checkClass(type);
     const other = types.get(type.type)?.class;
-    if (other !== undefined) {
+    if (other !== undefined)
       throw new MillraceError('INVALID_GRAIN', `${other.name} and ${type.name} both have the type "${type.type}".`);
-    }
-    types.set(type.type, new GrainType(type.type, type, settings));
+    types.set(type.type, new GrainType(type.type, type, parts));
   }
   return types;
 }
 
-function callableMethods(type: GrainClass): Map<string, Method> {
-  const methods = new Map<string, Method>();
-  const seen = new Set(['onActivate', 'onDeactivate']);
-  for (let prototype = type.prototype; prototype !== Grain.prototype; prototype = Object.getPrototypeOf(prototype)) {
-    for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(prototype))) {
-      if ((RESERVED_MEMBERS as readonly string[]).includes(name)) throw redefined(type, name);
-      if (typeof value === 'function' && !seen.has(name) && !name.startsWith('_') && !isProbe(name))
-        methods.set(name, value);
-      seen.add(name);
-    }
+function checkClass(type: GrainClass): void {
+  const name = type.name || 'A grain class';
+  if (!(type.prototype instanceof Grain)) throw new MillraceError('INVALID_GRAIN', `${name} does not extend Grain.`);
+  if (!Object.hasOwn(type, 'type')) {
+    throw new MillraceError(
+      'INVALID_GRAIN',
+      `${name} needs a type of its own, not an inherited one, such as: static type = 'device'.`,
+    );
   }
-  return methods;
+  identifier(type.type, `${name}.type`);
+  classOptions(type.options ?? {}, `${name}.options`);
+  const { statelessWorkers, perSilo, placement, store } = type.options ?? {};
+  const stateless = statelessWorkers !== undefined || perSilo === true;
+  if (
+    stateless &&
+    ((statelessWorkers !== undefined && perSilo) || (placement ?? store) !== undefined || type.implicit?.length)
+  ) {
+    const message = `${name} is a stateless worker or a per-silo grain. It cannot be both, or have a placement, a store or implicit subscriptions.`;
+    throw new MillraceError('INVALID_GRAIN', message);
+  }
 }

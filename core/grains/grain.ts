@@ -1,8 +1,10 @@
+import type { Interceptors } from '../calls/interceptors.ts';
+import type { MethodOptions } from '../calls/methods.ts';
 import type { Placement } from '../cluster/placement.ts';
 import { MillraceError } from '../errors.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import type { GrainStream } from '../streams/grain-stream.ts';
-import type { Observer } from '../streams/observer.ts';
+import type { ObserveOptions, Observer } from '../streams/observer.ts';
 import type { ImplicitSubscription } from '../subscriptions/implicit.ts';
 import type { Key } from './keys.ts';
 import type { GrainRef } from './reference.ts';
@@ -10,10 +12,11 @@ import type { GrainRuntime } from './runtime.ts';
 import type { State, StateOptions } from './state.ts';
 
 /**
- * Why an activation ends: it was unused for `idleMs`, another needs its place under `maxActivations`, the silo is
- * stopping, the grain now belongs on another silo, or a turn timed out or failed to commit. When it is `'discarded'`, nothing more can be stored.
+ * Why an activation ends: it was unused for `idleMs`, it called `deactivateOnIdle`, another needs its place under
+ * `maxActivations`, the silo is stopping, the grain now belongs on another silo, or a turn timed out or failed to
+ * commit. In that last case, `'discarded'`, nothing more can be stored.
  */
-export type DeactivationReason = 'idle' | 'capacity' | 'shutdown' | 'moved' | 'discarded';
+export type DeactivationReason = 'idle' | 'requested' | 'capacity' | 'shutdown' | 'moved' | 'discarded';
 
 /** A grain type's `static options`, which override the silo's. */
 export interface GrainOptions {
@@ -26,6 +29,16 @@ export interface GrainOptions {
    * the caller's own silo. It has no state or subscriptions, and its publishes happen at once.
    */
   readonly statelessWorkers?: number | undefined;
+  /** Makes it a grain service: a stateless worker with one activation on each silo, from the silo's start to its stop. */
+  readonly perSilo?: boolean | undefined;
+  /** Its calls and timers run beside each other at their `await`s. One that has overlapped another is not undone by a throw. */
+  readonly reentrant?: boolean | undefined;
+  /** Options of single methods, by name. */
+  readonly methods?: Readonly<Record<string, MethodOptions>> | undefined;
+  /** They run after the silo's. */
+  readonly interceptors?: Interceptors | undefined;
+  /** A name from `startSilo({ stores })`, where the whole record of each grain is kept. */
+  readonly store?: string | undefined;
 }
 
 /** A class that extends `Grain`. */
@@ -91,7 +104,7 @@ export abstract class Grain {
   }
 
   /** Sets the handler of this grain's subscriptions to a stream, or with `name` of just that one. */
-  observe<T>(stream: StreamDefinition<T>, observer: Observer<T>, options?: { readonly name?: string }): void {
+  observe<T>(stream: StreamDefinition<T>, observer: Observer<T>, options?: ObserveOptions): void {
     this.#context.observe(stream, observer, options);
   }
 

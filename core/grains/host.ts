@@ -1,14 +1,14 @@
+import type { CallOptions } from '../calls/outgoing.ts';
 import { MillraceError, quote } from '../errors.ts';
 import type { Services } from '../silo/services.ts';
-import { recordKeys } from '../storage/layout.ts';
 import type { ClassRegistry, GrainAddress } from '../values/context.ts';
 import { Activation } from './activation.ts';
-import { cycleError } from './cycles.ts';
 import type { DeactivationReason } from './grain.ts';
 import type { GrainType } from './grain-type.ts';
 import { Ledger } from './ledger.ts';
 import { ActivateTurn, DeactivateTurn, reportFailedHook } from './lifecycle-turns.ts';
 import { Mailbox } from './mailbox.ts';
+import { Overlap } from './overlap.ts';
 import type { Caller } from './reference.ts';
 import type { Work } from './work.ts';
 
@@ -25,6 +25,7 @@ export class GrainHost extends Mailbox implements Caller {
   readonly key: string;
   /** Its name among its type's hosts. */
   readonly slot: string;
+  /** The turn that is running, or if turns can overlap, one of them. */
   running: Work | undefined;
   /** The scheduler's marks: it is in the queue of those ready to run, and in the list of those watched for timeouts. */
   ready = false;
@@ -32,6 +33,7 @@ export class GrainHost extends Mailbox implements Caller {
   /** Residency's marks. `idleSince` is 0 until a sweep has found it unused. */
   place: 'none' | 'waiting' | 'held' | 'leaving' = 'none';
   idleSince = 0;
+  readonly #overlap: Overlap | undefined;
   #ledger: Ledger | undefined;
   #activation: Activation | undefined;
   #loading = false;
@@ -43,6 +45,7 @@ export class GrainHost extends Mailbox implements Caller {
     this.services = services;
     this.type = type;
     this.key = key;
+    this.#overlap = type.overlaps ? new Overlap() : undefined;
   }
 
   get address(): GrainAddress {
@@ -55,6 +58,15 @@ export class GrainHost extends Mailbox implements Caller {
 
   get ledger(): Ledger | undefined {
     return this.#ledger;
+  }
+
+  /** The turn that the calling code belongs to. */
+  get current(): Work | undefined {
+    return this.#overlap === undefined ? this.running : this.#overlap.current(this);
+  }
+
+  get turns(): Work[] {
+    return [...(this.#overlap?.turns ?? (this.running === undefined ? [] : [this.running]))];
   }
 
   /** How many turns are waiting or running. */
@@ -83,23 +95,29 @@ export class GrainHost extends Mailbox implements Caller {
     return this.services.catalog.reference({ type, key }, this);
   }
 
-  call(address: GrainAddress, method: string, args: unknown[]): Promise<unknown> {
-    return this.services.catalog.call(address, method, args, this, this.running);
+  call(address: GrainAddress, method: string, args: unknown[], options: CallOptions | undefined): Promise<unknown> {
+    return this.services.dispatcher.fromGrain(this, address, method, args, options);
+  }
+
+  refusalOf(work: Work): MillraceError | undefined {
+    if (this.services.isClosed) return this.services.closed.reason;
+    if (this.length < this.type.maxMailbox || !work.isRequest) return undefined;
+    return new MillraceError(
+      'OVERLOADED',
+      `${this.label} has ${this.length} messages waiting, which is its maxMailbox.`,
+    );
   }
 
   enqueue(work: Work): void {
-    if (this.services.closed.aborted) {
-      work.fail(this.services.closed.reason);
-    } else if (this.length >= this.type.maxMailbox && work.isRequest) {
-      work.fail(
-        new MillraceError('OVERLOADED', `${this.label} has ${this.length} messages waiting, which is its maxMailbox.`),
-      );
-    } else {
-      this.push(work);
-      // A running turn waits for this one, so making it wait for that turn's place could never end.
-      if (this.place === 'waiting' && work.parent !== undefined) this.services.residency.admit(this, true);
-      this.resume();
+    const refusal = this.refusalOf(work);
+    if (refusal !== undefined) {
+      work.fail(refusal);
+      return;
     }
+    this.push(work);
+    // A running turn waits for this one, so making it wait for that turn's place could never end.
+    if (this.place === 'waiting' && work.parent !== undefined) this.services.residency.admit(this, true);
+    this.resume();
   }
 
   enqueueFirst(work: Work): void {
@@ -108,7 +126,8 @@ export class GrainHost extends Mailbox implements Caller {
 
   /** Something that held the grain up has changed. */
   resume(): void {
-    if (this.#looping || this.running !== undefined) return;
+    if (this.#looping || (this.running !== undefined && (this.#overlap === undefined || this.first === undefined)))
+      return;
     if (this.first !== undefined || this.#activation?.discarded) this.services.scheduler.schedule(this);
     else this.#rest();
   }
@@ -124,7 +143,8 @@ export class GrainHost extends Mailbox implements Caller {
   }
 
   finish(work: Work): void {
-    work.host = work.parent = this.running = undefined;
+    work.host = work.parent = undefined;
+    this.running = this.#overlap?.finish(work);
     if (!work.isBackground) this.idleSince = 0;
     this.resume();
   }
@@ -152,58 +172,44 @@ export class GrainHost extends Mailbox implements Caller {
 
   /** Fails all that is waiting or running, and forgets the grain. */
   abandon(error: MillraceError): void {
-    this.failWhere(() => error);
-    if (this.running !== undefined) this.#abandonTurn(this.running, error);
+    this.failWaiting(() => error);
+    this.abandonTurns(error);
     this.#ledger?.failed(error);
     this.resume();
   }
 
-  /** Starts the work's clock if this is the first look at it. */
-  isOverdue(work: Work, now: number): boolean {
-    work.since ||= now;
-    return now - work.since >= this.type.callTimeoutMs;
+  /** Their code may still be running, so the activation is given up, along with all that they have changed. */
+  abandonTurns(error: MillraceError): void {
+    for (const work of this.turns) {
+      work.dropChanges();
+      if (work.access === 'lifecycle') this.dropActivation();
+      else this.#activation?.discard();
+      work.host = undefined;
+      work.fail(error);
+      this.finish(work);
+    }
   }
 
-  checkDeadlines(now: number): void {
-    const timeout = (work: Work, what: string): MillraceError =>
-      new MillraceError(
-        'TIMEOUT',
-        `${work.title} on ${this.label} ${what} within ${this.type.callTimeoutMs} ms, and changed nothing.`,
-      );
-    if (this.first !== undefined) {
-      this.failWhere((work) => {
-        if (!work.isRequest) return undefined;
-        // One look's grace lets a sender that does not await its call finish its turn.
-        const cycle = work.since === 0 ? undefined : cycleError(this, work);
-        return cycle ?? (this.isOverdue(work, now) ? timeout(work, 'did not start') : undefined);
-      });
-    }
-    if (this.running !== undefined && this.isOverdue(this.running, now)) {
-      this.#abandonTurn(this.running, timeout(this.running, 'did not finish'));
-    }
-    this.#ledger?.checkDeadlines(now);
-    this.resume();
-  }
-
-  /** The turn's code may still be running, so its activation is given up, along with all that the turn changed. */
-  #abandonTurn(work: Work, error: MillraceError): void {
-    work.undoChanges();
-    if (work instanceof ActivateTurn || work instanceof DeactivateTurn) this.dropActivation();
-    else this.#activation?.discard();
-    work.host = undefined;
-    work.fail(error);
-    this.finish(work);
+  /** Whether the running turns leave room for it. */
+  couldStart(work: Work): boolean {
+    return this.running === undefined || this.#overlap?.allows(work) === true;
   }
 
   #startNext(): boolean {
-    if (this.running !== undefined) return false;
+    const overlap = this.#overlap;
+    if (this.running !== undefined) {
+      const work = overlap === undefined ? undefined : this.#takeOverlapping(overlap);
+      if (work !== undefined) this.#start(work, this.#ledger as Ledger);
+      return work !== undefined;
+    }
     if (this.#activation?.discarded) this.#dropDiscarded(this.#activation);
     const ledger = this.#ledger;
     if (this.first === undefined) return false;
     if (ledger === undefined) {
       // With no ledger there is no activation, and so nothing to load the grain for.
       if (this.first instanceof DeactivateTurn) return this.shift() !== undefined;
-      if (!this.#loading && this.services.residency.admit(this, this.first.parent !== undefined)) void this.#load();
+      const urgent = this.first.parent !== undefined || this.type.perSilo;
+      if (!this.#loading && this.services.residency.admit(this, urgent)) void this.#load();
       return false;
     }
     if (ledger.congested) return false;
@@ -213,11 +219,21 @@ export class GrainHost extends Mailbox implements Caller {
       this.services.residency.stay(this);
       work = new ActivateTurn(work);
     }
-    this.running = work;
+    this.#start(work, ledger);
+    return true;
+  }
+
+  #takeOverlapping(overlap: Overlap): Work | undefined {
+    if (this.first === undefined || !this.#activation?.live || this.#ledger?.congested !== false) return undefined;
+    return overlap.allows(this.first) ? this.shift() : this.takeFirst((work) => overlap.letsThrough(work));
+  }
+
+  #start(work: Work, ledger: Ledger): void {
+    this.running ??= work;
     work.host = this;
     work.ledger = ledger;
-    work.start(this);
-    return true;
+    if (this.#overlap === undefined) work.start(this);
+    else this.#overlap.start(work, this);
   }
 
   #dropDiscarded({ instance }: Activation): void {
@@ -227,15 +243,11 @@ export class GrainHost extends Mailbox implements Caller {
   }
 
   async #load(): Promise<void> {
-    const { records, ownership } = this.services;
     this.#loading = true;
     try {
-      const stateless = this.type.mode === 'stateless';
-      const fence = await (stateless ? 0 : ownership.claim(this));
-      const stored = stateless ? undefined : await records.read(recordKeys.grain(this.type.name, this.key));
-      this.#ledger = new Ledger(this, stored, fence);
+      this.#ledger = await Ledger.load(this);
     } catch (error) {
-      this.failWhere(() => error);
+      this.failWaiting(() => error);
     }
     this.#loading = false;
     this.resume();

@@ -1,11 +1,12 @@
 import { MillraceError } from '../errors.ts';
-import type { RecordWrite, StoredRecord } from '../ports/store.ts';
+import type { Due, RecordWrite } from '../ports/store.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { PendingWrite } from '../storage/records.ts';
 import type { Draft } from './draft.ts';
 import { GrainRecord } from './grain-record.ts';
 import type { GrainHost } from './host.ts';
 import { Outbox } from './outbox.ts';
+import { readIn } from './outside-state.ts';
 
 /** How many finished turns may wait for the store before the grain pauses. */
 const MAX_WAITING_TURNS = 10_000;
@@ -32,18 +33,31 @@ export class Ledger implements PendingWrite {
   #version: number;
   #storeKey: string | undefined;
   #outbox: Outbox | undefined;
+  /** Where the write in flight puts the record among those that are due. */
+  #due: Due | undefined;
   /** The record has changes that no write has taken yet. */
   #dirty = false;
   #writing = false;
   #waitingForThisWrite: CommitWaiter[] | undefined;
   #waitingForNextWrite: CommitWaiter[] | undefined;
 
-  constructor(host: GrainHost, stored: StoredRecord | undefined, fence: number) {
+  private constructor(host: GrainHost, record: GrainRecord, version: number, fence: number) {
     this.#host = host;
     this.#fence = fence;
-    this.#version = stored?.version ?? 0;
-    this.record = stored === undefined ? new GrainRecord() : GrainRecord.decode(stored);
-    if (this.record.outbox !== undefined) this.#outbox = new Outbox(host, this);
+    this.#version = version;
+    this.record = record;
+    if (record.outbox !== undefined) this.#outbox = new Outbox(host, this);
+  }
+
+  /** Reads a grain's record, and starts sending whatever effects it still holds. */
+  static async load(host: GrainHost): Promise<Ledger> {
+    const { type, services } = host;
+    if (type.mode === 'stateless') return new Ledger(host, new GrainRecord(), 0, 0);
+    const fence = await services.ownership.claim(host);
+    const stored = await type.records.read(recordKeys.grain(type.name, host.key));
+    const record = stored === undefined ? new GrainRecord() : GrainRecord.decode(stored);
+    if (record.hasOutsideStates) await readIn(services, host.address, record);
+    return new Ledger(host, record, stored?.version ?? 0, fence);
   }
 
   /** Nothing is left to write or send. */
@@ -80,7 +94,7 @@ export class Ledger implements PendingWrite {
   changed(): void {
     if (this.#dirty || this.failure !== undefined) return;
     this.#dirty = true;
-    if (!this.#writing) this.#host.services.records.submit(this);
+    if (!this.#writing) this.#host.type.records.submit(this);
   }
 
   whenDurable(waiter: CommitWaiter): void {
@@ -110,13 +124,16 @@ export class Ledger implements PendingWrite {
     this.#waitingForNextWrite = undefined;
     this.#outbox?.writing();
     this.#storeKey ??= recordKeys.grain(type.name, key);
+    // Unsent effects make the record due at once, so that they are found after a crash even if nothing wakes the grain.
+    const at = this.record.outbox === undefined ? this.record.nextReminderAt : 0;
+    const due = at === Number.POSITIVE_INFINITY ? undefined : { shard: services.ownership.shardOf(key), at };
+    this.#due = due;
     return {
       key: this.#storeKey,
       version: this.#version,
       fence: this.#fence,
       value: this.record.encode(type.name, key),
-      // Unsent effects make the record due, so that they are found after a crash even if nothing wakes the grain.
-      due: this.record.outbox === undefined ? undefined : { shard: services.ownership.shardOf(key), at: 0 },
+      due,
     };
   }
 
@@ -135,8 +152,12 @@ export class Ledger implements PendingWrite {
     this.#version++;
     this.#writing = false;
     this.#waitingForThisWrite = undefined;
-    if (this.#dirty) this.#host.services.records.submit(this);
+    if (this.#dirty) this.#host.type.records.submit(this);
     this.#outbox?.written();
+    const remindAt = this.record.nextReminderAt;
+    if (this.#due !== undefined && remindAt !== Number.POSITIVE_INFINITY)
+      this.#host.services.sweeper.expect(this.#due.shard, this.#due.at || remindAt);
+    this.#due = undefined;
     if (waiters !== undefined) for (const waiter of waiters) waiter.committed();
     this.#host.resume();
   }
@@ -147,7 +168,8 @@ export class Ledger implements PendingWrite {
     this.failure = error;
     this.#waitingForThisWrite = this.#waitingForNextWrite = undefined;
     this.#host.ledgerFailed();
-    if (this.#outbox !== undefined) this.#host.services.recovery.request(this.#host.address);
+    const { sweeper, ownership } = this.#host.services;
+    if (this.#outbox !== undefined || this.#due !== undefined) sweeper.retry(ownership.shardOf(this.#host.key));
     for (const waiter of waiters) waiter.lost(error);
   }
 

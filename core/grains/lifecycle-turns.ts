@@ -2,7 +2,7 @@ import { messageOf } from '../errors.ts';
 import type { DeactivationReason } from './grain.ts';
 import type { GrainHost } from './host.ts';
 import { Turn } from './turn.ts';
-import type { Work } from './work.ts';
+import type { Access, Work } from './work.ts';
 
 /** Constructs the grain and runs `onActivate`. The work that needed it goes next, or fails with its error. */
 export class ActivateTurn extends Turn {
@@ -12,11 +12,16 @@ export class ActivateTurn extends Turn {
     super();
     this.#trigger = trigger;
     this.parent = trigger.parent;
+    this.context = trigger.context;
     this.since = trigger.isRequest ? trigger.since : 0;
   }
 
   override get title(): string {
     return 'onActivate';
+  }
+
+  override get access(): Access {
+    return 'lifecycle';
   }
 
   protected override run(host: GrainHost): unknown {
@@ -54,6 +59,10 @@ export class DeactivateTurn extends Turn {
 
   override get title(): string {
     return 'onDeactivate';
+  }
+
+  override get access(): Access {
+    return 'lifecycle';
   }
 
   override get isRequest(): boolean {

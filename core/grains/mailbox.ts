@@ -30,8 +30,22 @@ export class Mailbox {
     return work;
   }
 
+  protected takeFirst(wanted: (work: Work) => boolean): Work | undefined {
+    for (let before: Work | undefined, work = this.first; work !== undefined; before = work, work = work.next) {
+      if (!wanted(work)) continue;
+      if (before === undefined) return this.shift();
+      before.next = work.next;
+      if (this.#last === work) this.#last = before;
+      work.next = undefined;
+      this.length--;
+      return work;
+    }
+    return undefined;
+  }
+
   /** Takes out, and fails, each work for which `errorFor` gives an error. */
-  protected failWhere(errorFor: (work: Work) => unknown): void {
+  failWaiting(errorFor: (work: Work) => unknown): void {
+    if (this.length === 0) return;
     const failed: [Work, unknown][] = [];
     for (let left = this.length; left > 0; left--) {
       const work = this.shift() as Work;

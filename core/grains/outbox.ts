@@ -4,6 +4,7 @@ import { allFinished, recoveryDelayMs, sleep } from '../waiting.ts';
 import { type Effect, effectWeight } from './grain-record.ts';
 import type { GrainHost } from './host.ts';
 import type { Ledger } from './ledger.ts';
+import { copyOut } from './outside-state.ts';
 
 /** A grain pauses while this much is unsent, so a log that is down causes back-pressure and not a huge record. */
 export const MAX_UNSENT_BYTES = 2 ** 20;
@@ -80,6 +81,8 @@ export class Outbox {
         const entries = publishes.get(effect.provider);
         if (entries === undefined) publishes.set(effect.provider, [effect.entry]);
         else entries.push(effect.entry);
+      } else if (effect.kind === 'state') {
+        tasks.push(() => copyOut(this.#host.services, this.#host.address, effect.state));
       } else if (effect.kind === 'subscribe') {
         tasks.push(async () =>
           channels.get(effect.subscription.provider).explicit.add(effect.subscription, this.#host.address),

@@ -1,3 +1,5 @@
+import type { Clock } from '../ports/clock.ts';
+import { ignore } from '../waiting.ts';
 import type { DeactivationReason } from './grain.ts';
 import type { GrainType } from './grain-type.ts';
 import type { GrainHost } from './host.ts';
@@ -17,9 +19,11 @@ export class Residency {
   /** The last search found every grain busy, so the next one to rest is the one to go. */
   #allBusy = false;
   #hand: Iterator<GrainHost> | undefined;
-  #timer: NodeJS.Timeout | undefined;
+  readonly #clock: Clock;
+  #stopSweeping: () => void = ignore;
 
-  constructor(types: ReadonlyMap<string, GrainType>, cap: number) {
+  constructor(types: ReadonlyMap<string, GrainType>, cap: number, clock: Clock) {
+    this.#clock = clock;
     this.#types = types;
     this.#cap = cap;
   }
@@ -28,14 +32,16 @@ export class Residency {
     return this.#held;
   }
 
-  /** The timer also keeps the process alive until the silo stops, as a listening server would. */
   start(): void {
-    const shortest = Math.min(...[...this.#types.values()].map((type) => type.idleMs / 4), MAX_SWEEP_INTERVAL_MS);
-    this.#timer = setInterval(() => this.#collectIdle(), shortest);
+    const intervalMs = Math.min(...[...this.#types.values()].map((type) => type.idleMs / 4), MAX_SWEEP_INTERVAL_MS);
+    this.#stopSweeping = this.#clock.after(Math.ceil(intervalMs), () => {
+      this.#collectIdle();
+      this.start();
+    });
   }
 
   stop(): void {
-    clearInterval(this.#timer);
+    this.#stopSweeping();
   }
 
   *hosts(): Generator<GrainHost> {
@@ -75,7 +81,7 @@ export class Residency {
 
   /** An active grain has nothing to do. */
   rested(host: GrainHost): void {
-    if (!this.#allBusy) return;
+    if (!this.#allBusy || host.type.perSilo) return;
     if (this.#shortfall() > 0) this.retire(host, 'capacity');
     else this.#allBusy = false;
   }
@@ -121,19 +127,20 @@ export class Residency {
       if (step.done) {
         this.#hand = undefined;
         this.#allBusy = ++laps > 2;
-      } else if (!step.value.busy) {
-        if (step.value.idleSince === 0) step.value.idleSince = performance.now();
+      } else if (!step.value.busy && !step.value.type.perSilo) {
+        if (step.value.idleSince === 0) step.value.idleSince = this.#clock.now() || 1;
         else this.retire(step.value, 'capacity');
       }
     }
   }
 
   #collectIdle(): void {
-    const now = performance.now();
+    const now = this.#clock.now();
     for (const host of this.hosts()) {
       if (host.busy) continue;
       host.idleSince ||= now;
-      if (now - host.idleSince >= host.type.idleMs) this.retire(host, 'idle');
+      if (now - host.idleSince >= host.type.idleMs && !(host.active && host.activation.lingers))
+        this.retire(host, 'idle');
     }
   }
 }

@@ -1,3 +1,4 @@
+import { checkDeadlines } from './deadlines.ts';
 import type { GrainHost } from './host.ts';
 
 /** Turns run in microtasks, which would shut out timers and sockets for as long as there are more to run. */
@@ -80,7 +81,7 @@ export class Scheduler {
       host.watched = host.busy;
       return host.watched;
     });
-    for (const host of this.#watched) host.checkDeadlines(now);
+    for (const host of this.#watched) checkDeadlines(host, now);
     if (this.#watched.length === 0) {
       clearInterval(this.#timer);
       this.#timer = undefined;

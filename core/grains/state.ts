@@ -1,5 +1,5 @@
 import { MillraceError, quote } from '../errors.ts';
-import { callable, integer, shape, text } from '../options.ts';
+import { callable, identifier, integer, shape, text } from '../options.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { ADDRESS } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
@@ -32,17 +32,21 @@ export interface State<T> {
   update(change: (value: T) => void): void;
   /** Replaces the value with a copy of `value`. */
   set(value: T | DeepReadonly<T>): void;
+  /** Removes it from the store, so that it has its initial value again. Subscriptions and reminders stay. */
+  clear(): void;
 }
 
 /** How a state's shape changes between releases of a program. */
 export interface StateOptions<T> {
+  /** A name from `startSilo({ stores })`. The value is kept there, and passes through the grain's own record on its way. */
+  readonly store?: string | undefined;
   /** 1 by default. */
   readonly version?: number | undefined;
   /** Turns a value that was stored under an older version into the current one. */
   readonly upgrade?: ((stored: unknown, version: number) => T) | undefined;
 }
 
-const stateOptions = shape({ version: integer(1), upgrade: callable });
+const stateOptions = shape({ version: integer(1), upgrade: callable, store: identifier });
 const UNREAD = Symbol('unread');
 
 export class StateCell<T> implements State<T>, ChangedState {
@@ -51,11 +55,16 @@ export class StateCell<T> implements State<T>, ChangedState {
   readonly #initial: () => T;
   readonly #options: StateOptions<T> | undefined;
   #value: T | typeof UNREAD = UNREAD;
+  /** How it differs from what the record holds. */
+  #change: 'none' | 'value' | 'cleared' = 'none';
+  /** With `checkState`, the value's bytes after its last proper change. */
+  #checked: Uint8Array | undefined;
 
   constructor(activation: Activation, name: string, initial: () => T, options: StateOptions<T> | undefined) {
     text(name, "A state's name");
     callable(initial, "A state's initial value");
     if (options !== undefined) stateOptions(options, 'state options');
+    if (options?.store !== undefined) activation.host.services.stores.named(options.store);
     this.name = name;
     this.#activation = activation;
     this.#initial = initial;
@@ -63,14 +72,22 @@ export class StateCell<T> implements State<T>, ChangedState {
   }
 
   get value(): DeepReadonly<T> {
-    return this.#current() as DeepReadonly<T>;
+    // A read-only call that runs beside a writer must not see what that one may yet undo.
+    const stale = this.#change !== 'none' && this.#activation.host.current?.readsOnly === true;
+    return (stale ? this.#read() : this.#current()) as DeepReadonly<T>;
   }
 
   update(change: (value: T) => void): void {
     const value = this.#current();
     if (typeof value !== 'object' || value === null) throw this.#misuse('holds no object to change in place. Use set');
-    this.#activation.turn().draft().touch(this);
-    const returned: unknown = change(value);
+    this.check();
+    this.#touch('value');
+    let returned: unknown;
+    try {
+      returned = change(value);
+    } finally {
+      this.#remember();
+    }
     if (typeof returned !== 'object' || returned === null || returned === value) return;
     if (isThenable(returned)) {
       returned.then(undefined, ignore);
@@ -80,24 +97,63 @@ export class StateCell<T> implements State<T>, ChangedState {
     }
     if (!contains(value, returned)) {
       throw this.#misuse(
-        'was updated by a function that returned a new object, which would be lost. Use set, or return nothing',
+        'was updated by a function that returned a new object, which would be lost. Use set, or put braces round the function body',
       );
     }
   }
 
   set(value: T | DeepReadonly<T>): void {
-    const draft = this.#activation.turn().draft();
     if (this.#value === UNREAD) this.#stored();
-    this.#value = copyValue(value as T, this.#activation.host, this.name);
-    draft.touch(this);
+    const copy = copyValue(value as T, this.#activation.host, this.name);
+    this.#touch('value');
+    this.#value = copy;
+    this.#remember();
+  }
+
+  clear(): void {
+    const initial = copyValue(this.#initial(), this.#activation.host, this.name);
+    this.#touch('cleared');
+    this.#value = initial;
+    this.#remember();
   }
 
   encode(): StoredState {
-    return [this.name, this.#version, encodeValue(this.#current(), this.#activation.host.classes, this.name)];
+    const value = this.#change === 'cleared' ? undefined : this.#bytes();
+    const store = this.#options?.store;
+    return store === undefined ? [this.name, this.#version, value] : [this.name, this.#version, value, store];
+  }
+
+  kept(): void {
+    this.#change = 'none';
   }
 
   revert(): void {
     this.#value = UNREAD;
+    this.#change = 'none';
+    this.#checked = undefined;
+  }
+
+  check(): void {
+    if (this.#checked === undefined || Buffer.compare(this.#checked, this.#bytes()) === 0) return;
+    this.revert();
+    throw this.#misuse(
+      'was changed outside update, through its value or an object that it shares, so the change would be lost',
+    );
+  }
+
+  #touch(change: 'value' | 'cleared'): void {
+    this.#activation.turn().draft().touch(this);
+    this.#change = change;
+  }
+
+  #bytes(): Uint8Array {
+    return encodeValue(this.#current(), this.#activation.host.classes, this.name);
+  }
+
+  #remember(): void {
+    if (!this.#activation.host.services.settings.checkState) return;
+    this.#checked = undefined;
+    this.#checked = this.#bytes();
   }
 
   get #version(): number {
@@ -105,8 +161,11 @@ export class StateCell<T> implements State<T>, ChangedState {
   }
 
   #current(): T {
-    if (this.#value === UNREAD) this.#value = this.#read();
-    return this.#value;
+    if (this.#value !== UNREAD) return this.#value;
+    const value = this.#read();
+    this.#value = value;
+    this.#remember();
+    return value;
   }
 
   /** Refuses a newer version, which this code could only misread or overwrite. */
@@ -121,8 +180,8 @@ export class StateCell<T> implements State<T>, ChangedState {
   #read(): T {
     const { host } = this.#activation;
     const stored = this.#stored();
-    if (stored === undefined) return copyValue(this.#initial(), host, this.name);
-    const [, version, bytes] = stored;
+    const [, version = 0, bytes] = stored ?? [];
+    if (bytes === undefined) return copyValue(this.#initial(), host, this.name);
     if (version === this.#version) return decodeValue(bytes, host) as T;
     const upgrade = this.#options?.upgrade;
     if (upgrade === undefined)

@@ -1,13 +1,14 @@
 import type { Awaitable } from '../waiting.ts';
 import type { GrainHost } from './host.ts';
 import { Turn } from './turn.ts';
-import type { Work } from './work.ts';
+import type { Access, Work } from './work.ts';
 
 export interface TaskOptions {
   /** Whether the task runs the grain's own code. One that only changes its record needs no activation. */
   readonly activate: boolean;
   readonly background?: boolean;
   readonly title?: string;
+  readonly access?: Access;
 }
 
 class TaskTurn extends Turn {
@@ -33,8 +34,8 @@ class TaskTurn extends Turn {
     return this.#options.title ?? 'A task';
   }
 
-  override get mayCommit(): boolean {
-    return false;
+  override get access(): Access {
+    return this.#options.access ?? 'sealed';
   }
 
   override get isBackground(): boolean {

@@ -1,5 +1,6 @@
 import { MillraceError } from '../errors.ts';
 import { isThenable } from '../waiting.ts';
+import { isOverdue, timeoutOf } from './deadlines.ts';
 import type { GrainHost } from './host.ts';
 import type { CommitWaiter } from './ledger.ts';
 import { Work } from './work.ts';
@@ -28,10 +29,6 @@ export abstract class Turn extends Work implements CommitWaiter {
   protected ended(_host: GrainHost, _threw: boolean): void {}
 
   override get isRequest(): boolean {
-    return true;
-  }
-
-  override get mayCommit(): boolean {
     return true;
   }
 
@@ -91,8 +88,8 @@ export abstract class Turn extends Work implements CommitWaiter {
   }
 
   checkDeadline(now: number, host: GrainHost): void {
-    if (this.#reported || !host.isOverdue(this, now)) return;
-    const message = `${this.title} on ${host.label} ran, but the store has not confirmed it within ${host.type.callTimeoutMs} ms. It may still commit.`;
+    if (this.#reported || !isOverdue(host, this, now)) return;
+    const message = `${this.title} on ${host.label} ran, but the store has not confirmed it within ${timeoutOf(host, this)} ms. It may still commit.`;
     this.fail(new MillraceError('TIMEOUT', message));
   }
 

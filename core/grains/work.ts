@@ -1,32 +1,49 @@
+import type { RequestContext } from '../calls/context.ts';
 import { MillraceError } from '../errors.ts';
 import type { Parent } from './cycles.ts';
 import { Draft } from './draft.ts';
 import type { GrainHost } from './host.ts';
 import type { Ledger } from './ledger.ts';
 
+/**
+ * How a turn shares its grain. `sealed` is for events and the silo's own tasks, `alone` for plain calls, and `shared` for
+ * those of a reentrant grain. `read` and `peek` are read-only, and `interleave` and `peek` do not wait their turn.
+ */
+export type Access = 'lifecycle' | 'sealed' | 'alone' | 'shared' | 'read' | 'interleave' | 'peek';
+
 /** Something in a grain's mailbox, which becomes a turn when it gets to the front. */
 export abstract class Work {
   /** The one behind it in the mailbox. */
   next: Work | undefined;
-  /** The turn of another grain that sent this, and is presumed to be waiting for it. */
+  /** Leads to the turn of another grain that sent this, and may be waiting for it. */
   parent: Parent | undefined;
   /** Names the turn in an ancestry, once one has needed to. */
   id: string | undefined;
   /** When the scheduler first saw it waiting, or 0. Its timeout counts from then, so starting one reads no clock. */
   since = 0;
+  /** Its own timeout, if it is not its grain type's. */
+  timeoutMs: number | undefined;
+  /** Goes with all that the turn calls and publishes. */
+  context: RequestContext | undefined;
   /** Set while the turn runs. */
   host: GrainHost | undefined;
   ledger!: Ledger;
   #draft: Draft | undefined;
+  /** Turns that overlap change the same objects, so they have one draft, which the first of them holds. */
+  #group: { draft: Draft | undefined; spoiled: { error: unknown } | undefined } | undefined;
 
   /** Somebody waits for it, so it counts against the mailbox's bound, and can time out before it starts. */
   abstract get isRequest(): boolean;
   /** What it is, for an error message. */
   abstract get title(): string;
 
-  /** A turn that handles events may not commit midway, since its cursor moves only at its end. */
-  get mayCommit(): boolean {
-    return false;
+  /** It does not change while the work runs. */
+  get access(): Access {
+    return 'sealed';
+  }
+
+  get readsOnly(): boolean {
+    return this.access === 'read' || this.access === 'peek';
   }
 
   /** Background work does not keep its grain from being collected as idle. */
@@ -47,25 +64,61 @@ export abstract class Work {
 
   /** What the turn has changed, if anything. */
   get changes(): Draft | undefined {
-    return this.#draft;
+    return this.#group === undefined ? this.#draft : this.#group.draft;
   }
 
   /** Where the turn's changes go. It throws once the turn is over, so that a late change is never stored. */
   draft(): Draft {
     if (this.host === undefined) throw outsideTurn();
-    this.#draft ??= new Draft(this.ledger.record);
-    return this.#draft;
+    const existing = this.changes;
+    if (existing !== undefined) return existing;
+    if (this.readsOnly)
+      throw new MillraceError(
+        'INVALID_STATE',
+        `${this.title} on ${this.host.label} is read-only, and cannot change anything.`,
+      );
+    if (this.#group?.spoiled !== undefined) throw this.#group.spoiled.error;
+    return this.#hold(new Draft(this.ledger.record)) as Draft;
+  }
+
+  /** Gives false if the other turn's changes are already lost. */
+  shareChangesWith(other: Work): boolean {
+    if (other.#group?.spoiled !== undefined) return false;
+    other.#group ??= { draft: other.#draft, spoiled: undefined };
+    this.#group = other.#group;
+    return true;
   }
 
   /** Hands the changes to the ledger, or throws if they cannot be stored. */
   keepChanges(): void {
-    if (this.#draft !== undefined) this.ledger.accept(this.#draft);
-    this.#draft = undefined;
+    if (this.#group?.spoiled !== undefined) throw this.#group.spoiled.error;
+    const { changes, host } = this;
+    if (host?.services.settings.checkState && host.active) host.activation.checkState();
+    if (changes === undefined) return;
+    this.ledger.accept(changes);
+    this.#hold(undefined);
   }
 
+  /** For a turn that has thrown. If it overlapped another, its changes cannot be told from that one's, and are kept. */
   undoChanges(): void {
-    this.#draft?.revert();
-    this.#draft = undefined;
+    const group = this.#group;
+    try {
+      if (group !== undefined) this.keepChanges();
+    } catch (error) {
+      if (group !== undefined) group.spoiled = { error };
+    }
+    this.dropChanges();
+  }
+
+  dropChanges(): void {
+    this.changes?.revert();
+    this.#hold(undefined);
+  }
+
+  #hold(draft: Draft | undefined): Draft | undefined {
+    if (this.#group === undefined) this.#draft = draft;
+    else this.#group.draft = draft;
+    return draft;
   }
 }
 

@@ -12,6 +12,8 @@ export interface NewEntry extends StreamId {
   readonly payload: Uint8Array;
   /** ASCII text that restores what the payload's encoding cannot hold, such as a Date or a Map. */
   readonly types?: string | undefined;
+  /** ASCII text: the request context that it was published under. */
+  readonly context?: string | undefined;
   /** At most 512 characters. A later entry with the same stream and id is a duplicate. */
   readonly id?: string | undefined;
   /** No earlier copy of this entry lies before this offset. */

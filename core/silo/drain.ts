@@ -16,10 +16,10 @@ const PASSING = [
 
 /** Waits until this silo has handled and checkpointed all that the logs hold now. */
 export async function drainPass(services: Services, signal: AbortSignal): Promise<Finding> {
-  const { channels, scheduler, recovery, ownership, cluster } = services;
+  const { channels, scheduler, sweeper, ownership, cluster } = services;
   const durable = channels.allDurable;
   const settled = (): boolean =>
-    !recovery.busy && channels.all.every((channel) => channel.settled) && scheduler.idle && (cluster?.settled ?? true);
+    !sweeper.busy && channels.all.every((channel) => channel.settled) && scheduler.idle && (cluster?.settled ?? true);
   const failure = (): MillraceError | undefined => durable.find((channel) => channel.failure)?.failure;
 
   let calm = settled();

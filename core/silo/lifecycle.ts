@@ -1,8 +1,9 @@
-import { type MillraceError, messageOf, wrapError } from '../errors.ts';
+import { type MillraceError, messageOf } from '../errors.ts';
 import { abortable, aborted, allFinished, ignore, until } from '../waiting.ts';
 import type { Services } from './services.ts';
 
 const MAX_DEACTIVATION_ROUNDS = 10;
+const PER_SILO_CHECK_MS = 1000;
 const LAST_WORDS_MS = 5000;
 
 /** Opens the store and the providers, and starts delivering. If it fails, it leaves nothing open. */
@@ -11,25 +12,23 @@ export async function start(
   signal: AbortSignal | undefined,
   onLost: (error: MillraceError) => void,
 ): Promise<void> {
-  const { store, settings, logger, ownership, channels } = services;
+  const { stores, settings, logger, ownership, channels } = services;
   const checkSignal = (): void => {
     if (signal?.aborted) throw aborted(signal);
   };
   checkSignal();
-  await store
-    .open({ serviceId: settings.serviceId, logger, shared: services.cluster !== undefined })
-    .catch((cause: unknown) => {
-      throw wrapError('STORE_UNAVAILABLE', 'The store cannot be opened', cause);
-    });
   try {
+    await stores.open({ serviceId: settings.serviceId, logger, shared: services.cluster !== undefined });
     checkSignal();
     await allFinished(channels.all.map((channel) => channel.open()));
     checkSignal();
     await ownership.take(signal, onLost);
     services.residency.start();
     await ownership.begin();
-    services.recovery.start();
+    services.sweeper.start();
     await allFinished(channels.all.map((channel) => channel.start()));
+    await services.catalog.startPerSilo();
+    keepRunning(services);
     checkSignal();
   } catch (error) {
     services.beginStopping(error);
@@ -37,6 +36,14 @@ export async function start(
     await close(services);
     throw error;
   }
+}
+
+/** Keeps the process alive, as a listening server would, and brings back a per-silo grain whose activation has ended. */
+function keepRunning({ catalog, logger, stopping, closed }: Services): void {
+  const report = (error: unknown): void =>
+    logger.error({ error: messageOf(error) }, 'A per-silo grain could not be activated again.');
+  const timer = setInterval(() => stopping.aborted || catalog.startPerSilo().catch(report), PER_SILO_CHECK_MS);
+  closed.addEventListener('abort', () => clearInterval(timer));
 }
 
 /** Lets running turns finish, deactivates the grains, sends their outboxes and checkpoints, until `deadline` aborts. */
@@ -80,7 +87,7 @@ function endHandles(services: Services, which: (handle: { readonly pulled: boole
 
 /** Fails whatever still runs or waits, and closes the logs and the store. */
 export async function close(services: Services): Promise<void> {
-  const { channels, residency, ownership, store, logger } = services;
+  const { channels, residency, ownership, stores, logger } = services;
   services.close();
   ownership.close();
   residency.stop();
@@ -90,5 +97,5 @@ export async function close(services: Services): Promise<void> {
   const report = (error: unknown): void =>
     logger.warn({ error: messageOf(error) }, 'A store or a log did not close cleanly.');
   await Promise.all(channels.all.map((channel) => channel.close().catch(report)));
-  await store.close().catch(report);
+  await stores.close().catch(report);
 }

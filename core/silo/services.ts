@@ -1,4 +1,6 @@
 import { setMaxListeners } from 'node:events';
+import { CallbackRouter } from '../calls/callback-router.ts';
+import { Dispatcher } from '../calls/dispatcher.ts';
 import { Cluster } from '../cluster/cluster.ts';
 import type { Ownership } from '../cluster/ownership.ts';
 import { Solo } from '../cluster/solo.ts';
@@ -7,16 +9,19 @@ import { GuestLanes } from '../delivery/forwarding.ts';
 import { MillraceError } from '../errors.ts';
 import { Catalog } from '../grains/catalog.ts';
 import { grainTypes } from '../grains/grain-type.ts';
-import { Recovery } from '../grains/recovery.ts';
 import type { Caller } from '../grains/reference.ts';
 import { Residency } from '../grains/residency.ts';
 import { Scheduler } from '../grains/scheduler.ts';
+import type { Clock } from '../ports/clock.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { Store } from '../ports/store.ts';
-import { Records } from '../storage/records.ts';
+import type { Records } from '../storage/records.ts';
+import { Stores } from '../storage/stores.ts';
 import { Channels } from '../streams/channels.ts';
 import { Filters } from '../subscriptions/filters.ts';
 import { declareImplicit } from '../subscriptions/implicit.ts';
+import { DueSweeper } from '../time/due-sweeper.ts';
+import { systemClock } from '../time/system-clock.ts';
 import { ClassRegistry } from '../values/context.ts';
 import { defaultLogger } from './default-logger.ts';
 import { type CoreOptions, type Settings, settingsOf } from './settings.ts';
@@ -26,6 +31,8 @@ export class Services {
   readonly settings: Settings;
   readonly logger: Logger;
   readonly store: Store;
+  readonly stores: Stores;
+  /** Those of the silo's own store. */
   readonly records: Records;
   readonly ownership: Ownership;
   /** The same as `ownership`, unless the silo runs alone. */
@@ -38,13 +45,17 @@ export class Services {
   readonly catalog: Catalog;
   readonly scheduler: Scheduler;
   readonly residency: Residency;
-  readonly recovery: Recovery;
+  readonly sweeper: DueSweeper = new DueSweeper(this);
+  readonly dispatcher: Dispatcher = new Dispatcher(this);
+  readonly callbacks: CallbackRouter;
+  readonly clock: Clock;
   readonly channels: Channels;
   readonly letters: Letters;
   readonly shortestTimeoutMs: number;
   readonly #stopping = new AbortController();
   readonly #closed = new AbortController();
-  /** The same as `stopping`, and cheaper to read on every call. */
+  /** The same as `closed` and `stopping`, and cheaper to read on every call. */
+  isClosed = false;
   #running = true;
 
   constructor(options: CoreOptions, store: Store) {
@@ -53,27 +64,31 @@ export class Services {
     this.settings = settingsOf(options);
     this.logger = options.logger ?? defaultLogger();
     this.store = store;
-    this.records = new Records(store, this.logger);
+    this.clock = options.clock ?? systemClock;
+    this.stores = new Stores(store, options.stores ?? {}, this.logger);
+    this.records = this.stores.main;
     this.cluster = options.cluster && new Cluster(this, options.cluster);
     this.ownership = this.cluster ?? new Solo(this);
     this.classes = new ClassRegistry(options.classes);
     this.outside = {
       classes: this.classes,
       reference: (type, key) => this.catalog.reference({ type, key }, this.outside),
-      call: (address, method, args) =>
-        this.#running ? this.catalog.call(address, method, args, this.outside) : Promise.reject(this.stopping.reason),
+      call: (address, method, args, callOptions) =>
+        this.#running
+          ? this.dispatcher.fromOutside(address, method, args, callOptions)
+          : Promise.reject(this.stopping.reason),
     };
     this.filters = new Filters(options.filters ?? {}, this.outside);
 
-    const types = grainTypes(grains, this.settings);
+    const types = grainTypes(grains, this);
     this.shortestTimeoutMs = Math.min(
       this.settings.callTimeoutMs,
       ...[...types.values()].map((type) => type.callTimeoutMs),
     );
     this.catalog = new Catalog(this, types);
     this.scheduler = new Scheduler(this.shortestTimeoutMs);
-    this.residency = new Residency(types, this.settings.maxActivations);
-    this.recovery = new Recovery(this);
+    this.residency = new Residency(types, this.settings.maxActivations, this.clock);
+    this.callbacks = new CallbackRouter(this);
     this.letters = new Letters(this);
     this.channels = new Channels(this, providers);
     for (const channel of this.channels.all) this.filters.check(channel.defaultFilter);
@@ -100,7 +115,8 @@ export class Services {
   }
 
   close(): void {
+    this.isClosed = true;
     this.#closed.abort(this.stopping.reason);
-    this.records.close();
+    for (const records of this.stores.all) records.close();
   }
 }

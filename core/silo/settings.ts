@@ -1,4 +1,5 @@
 import { getHeapStatistics } from 'node:v8';
+import { type Chains, type Interceptors, joinChains } from '../calls/interceptors.ts';
 import { type ClusterOptions, clusterOptions } from '../cluster/options.ts';
 import type { GrainClass } from '../grains/grain.ts';
 import { grainOptionRules } from '../grains/grain-type.ts';
@@ -6,6 +7,7 @@ import {
   abortSignal,
   byName,
   callable,
+  flag,
   identifier,
   integer,
   isObject,
@@ -15,11 +17,13 @@ import {
   shape,
   withMethods,
 } from '../options.ts';
+import type { Clock } from '../ports/clock.ts';
 import type { IStreamFilter } from '../ports/filter.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { StreamProvider } from '../ports/provider.ts';
 import type { Store } from '../ports/store.ts';
 import type { Class } from '../values/context.ts';
+import { type ServiceSource, serviceSource } from './injection.ts';
 
 /** How often, and how patiently, a handler that throws is tried before its event becomes a dead letter. */
 export interface RetryOptions {
@@ -37,11 +41,20 @@ export interface CoreOptions {
   /** Keeps apart two applications that share a store. `'default'` by default. */
   readonly serviceId?: string | undefined;
   readonly store?: Store | undefined;
+  /** Further stores, for grain types and states that name them. */
+  readonly stores?: Readonly<Record<string, Store>> | undefined;
   readonly providers?: Readonly<Record<string, StreamProvider>> | undefined;
   readonly filters?: Readonly<Record<string, IStreamFilter>> | undefined;
   /** The classes whose instances may be stored and passed, under names that must stay the same. */
   readonly classes?: Readonly<Record<string, Class>> | undefined;
   readonly retry?: RetryOptions | undefined;
+  /** What `this.runtime.service` gives. The silo neither starts nor stops them. */
+  readonly services?: ServiceSource | undefined;
+  readonly interceptors?: Interceptors | undefined;
+  /** The system's by default. */
+  readonly clock?: Clock | undefined;
+  /** Fails a turn that changes a state through its `value`. It encodes every state at every turn, so it is for tests. */
+  readonly checkState?: boolean | undefined;
   readonly cluster?: ClusterOptions | undefined;
   /** How long a call may take, waiting included, and how long a handler may take for one event. 30,000 by default. */
   readonly callTimeoutMs?: number | undefined;
@@ -59,10 +72,16 @@ export interface CoreOptions {
   readonly signal?: AbortSignal | undefined;
 }
 
+const store = withMethods('a store, such as memoryStore()', 'open', 'read', 'write', 'scan', 'due', 'close');
+
 export const coreOptionRules = {
   grains: listOf(callable),
   serviceId: identifier,
-  store: withMethods('a store, such as memoryStore()', 'open', 'read', 'write', 'scan', 'due', 'close'),
+  store,
+  stores: byName(store),
+  services: serviceSource,
+  clock: withMethods('a clock with now and after methods', 'now', 'after'),
+  checkState: flag,
   providers: byName(
     rule(
       'a provider, such as simpleStreams()',
@@ -91,6 +110,9 @@ export interface Settings {
   readonly maxActivations: number;
   readonly maxMailbox: number;
   readonly bufferSize: number | undefined;
+  readonly chains: Chains;
+  readonly injected: ServiceSource;
+  readonly checkState: boolean;
 }
 
 const heapLimit = (): number => getHeapStatistics().heap_size_limit;
@@ -105,6 +127,9 @@ export function settingsOf(options: CoreOptions): Settings {
     maxActivations: options.maxActivations ?? Math.floor(heapLimit() / 4096),
     maxMailbox: options.maxMailbox ?? 100_000,
     bufferSize: options.bufferSize,
+    chains: joinChains(options.interceptors),
+    injected: options.services ?? {},
+    checkState: options.checkState ?? false,
   };
 }
 

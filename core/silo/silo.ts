@@ -1,3 +1,4 @@
+import type { Callback } from '../calls/callbacks.ts';
 import { type DeadLetters, type WaitOptions, waitOptions } from '../delivery/dead-letters.ts';
 import { messageOf } from '../errors.ts';
 import type { GrainClass } from '../grains/grain.ts';
@@ -28,6 +29,8 @@ export interface Silo extends AsyncDisposable {
   /** A reference to a grain, by its class or its type name. Making one activates nothing. */
   grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>>;
   stream<T>(stream: StreamDefinition<T>, key: Key): Stream<T>;
+  /** Makes an object of this process callable by grains. Every method is, except those whose names start with `_`. */
+  callback<T extends object>(target: T): Callback<T>;
   /** The `host:port` at which clients and other silos reach it, if it is one of a cluster. */
   readonly address: string | undefined;
   readonly deadLetters: DeadLetters;
@@ -78,6 +81,10 @@ class RunningSilo implements Silo {
 
   stream<T>(stream: StreamDefinition<T>, key: Key): Stream<T> {
     return new SiloStream(this.#services, this.#services.channels.locate(stream, keyText(key)));
+  }
+
+  callback<T extends object>(target: T): Callback<T> {
+    return this.#services.callbacks.local.add(target);
   }
 
   async drain(options: WaitOptions = {}): Promise<void> {

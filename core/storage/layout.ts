@@ -22,6 +22,7 @@ export const recordKeys = {
   silo: (member: string): string => `silo/${member}`,
   provider: (provider: string): string => `provider/${provider}`,
   grain: (type: string, key: string): string => `grain/${type}/${part(key)}`,
+  state: (type: string, key: string, name: string): string => `state/${type}/${part(key)}/${digest([name], 16)}`,
   implicit: (provider: string, id: string): string => `implicit/${provider}/${id}`,
   checkpoint: (provider: string, track: string, partition: number): string =>
     `checkpoint/${provider}/${track}/${partition}`,

@@ -13,7 +13,7 @@ export type Body = Pick<NewEntry, 'payload' | 'types'>;
 const EMPTY: Body = { payload: new Uint8Array(0), types: undefined };
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
-const asciiJson = (data: unknown): string =>
+export const asciiJson = (data: unknown): string =>
   JSON.stringify(data).replace(/[\u007f-\uffff]/g, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`);
 
 /** Turns a provider's items and marks into payloads, and back. */
@@ -76,10 +76,13 @@ function checkDepth(data: unknown, depth: number): void {
 /** An upper bound on an entry's weight that is cheap enough to take for every event. */
 export function roughWeight(entry: NewEntry): number {
   const text = entry.namespace.length + entry.key.length + (entry.id?.length ?? 0);
-  return entry.payload.length + (entry.types?.length ?? 0) + 3 * text;
+  return entry.payload.length + (entry.types?.length ?? 0) + (entry.context?.length ?? 0) + 3 * text;
 }
 
 /** The weight that `LogInfo.maxEntryBytes` limits. */
 export function exactWeight(entry: NewEntry): number {
-  return entry.payload.length + Buffer.byteLength(entry.namespace + entry.key + (entry.id ?? '') + (entry.types ?? ''));
+  return (
+    entry.payload.length +
+    Buffer.byteLength(entry.namespace + entry.key + (entry.id ?? '') + (entry.types ?? '') + (entry.context ?? ''))
+  );
 }

@@ -56,17 +56,17 @@ export class GrainPipeline<T, R> implements ObserverObject<T>, SchedulerLike {
   }
 
   now(): number {
-    return Date.now();
+    return this.#activation.runtime.now();
   }
 
   schedule<S>(work: (this: SchedulerAction<S>, state: S) => void, delayMs?: number, state?: S): Subscription {
     const action = new (rxjs().Subscription)() as SchedulerAction<S>;
-    let timer: NodeJS.Timeout | undefined;
-    action.add(() => clearTimeout(timer));
+    let cancel = ignore;
+    action.add(() => cancel());
     action.schedule = (nextState, nextDelayMs = 0) => {
-      clearTimeout(timer);
+      cancel();
       const run = (): void => this.#inOwnTurn(() => action.closed || work.call(action, nextState as S));
-      if (!action.closed) timer = setTimeout(run, nextDelayMs);
+      if (!action.closed) cancel = this.#activation.host.services.clock.after(nextDelayMs, run);
       return action;
     };
     return action.schedule(state, delayMs);

@@ -1,3 +1,4 @@
+import type { RequestContext } from '../calls/context.ts';
 import { MillraceError } from '../errors.ts';
 import type { Activation } from '../grains/activation.ts';
 import { type Description, type GrainSubscription, handleOf } from '../subscriptions/grain-subscriptions.ts';
@@ -39,6 +40,10 @@ export class GrainStreamHandle<T> extends Publisher<T, void, void> implements Gr
 
   protected override get sequencer(): Sequencer {
     return this.#activation.sequencer;
+  }
+
+  protected override get inheritedContext(): RequestContext | undefined {
+    return this.#activation.host.current?.context;
   }
 
   protected override send(publication: Publication): Promise<void> {

@@ -114,7 +114,7 @@ export class LogWriter {
   }
 
   #entries(
-    { stream: { namespace, key }, kind, items, batch, id: ownId }: Publication,
+    { stream: { namespace, key }, kind, items, batch, id: ownId, context }: Publication,
     floor: number | undefined,
   ): NewEntry[] {
     const { maxEntryBytes, idWindow = 0 } = this.#layout;
@@ -123,18 +123,18 @@ export class LogWriter {
     const entries: NewEntry[] = [];
     for (let index = 0; index < items.length; index++) {
       const { payload, types } = this.#codec.encode(items[index], kind);
-      const entry =
-        ownId === undefined
-          ? {
-              namespace,
-              key,
-              kind,
-              payload,
-              types,
-              id: floor === undefined ? undefined : OUTBOX_ID_PREFIX + uniqueId(),
-              floor,
-            }
-          : { namespace, key, kind, payload, types, id: batch ? `${ownId}#${index}` : ownId, floor: ownFloor };
+      let id = ownId !== undefined && batch ? `${ownId}#${index}` : ownId;
+      if (floor !== undefined) id ??= OUTBOX_ID_PREFIX + uniqueId();
+      const entry = {
+        namespace,
+        key,
+        kind,
+        payload,
+        types,
+        context,
+        id,
+        floor: ownId === undefined ? floor : ownFloor,
+      };
       if (roughWeight(entry) > maxEntryBytes && exactWeight(entry) > maxEntryBytes) {
         const message = `An event on ${namespace} weighs ${exactWeight(entry)} bytes, and its provider's limit is ${maxEntryBytes}.`;
         throw new MillraceError('TOO_LARGE', message);

@@ -1,3 +1,4 @@
+import type { RequestContext } from '../calls/context.ts';
 import type { Envelope } from '../delivery/envelope.ts';
 import { MillraceError } from '../errors.ts';
 import { isObject } from '../options.ts';
@@ -17,6 +18,8 @@ export interface StreamEvent {
   readonly timestamp: number;
   /** 1, and one more for each time that its handler has thrown since the silo started. */
   readonly attempt: number;
+  /** The context that it was published under, if there was one. */
+  readonly context?: RequestContext;
 }
 
 /** Handlers for a stream. Each is awaited before the next is called. It needs `next` or `nextBatch`. */
@@ -32,6 +35,14 @@ export interface ObserverObject<T> {
 
 /** A function is short for `{ next }`. */
 export type Observer<T> = ((item: T, event: StreamEvent) => unknown) | ObserverObject<T>;
+
+/** Options of `observe`. */
+export interface ObserveOptions {
+  /** Serves only the subscription of this name. */
+  readonly name?: string | undefined;
+  /** How long one call of a handler may take. It replaces the type's `callTimeoutMs`, and `Infinity` switches it off. */
+  readonly timeoutMs?: number | undefined;
+}
 
 /** The most events that one `nextBatch` call, or one turn, takes. */
 export const MAX_RUN_EVENTS = 1024;
@@ -50,12 +61,13 @@ function giveUp(error: unknown): never {
 /** Takes events from a lane: an observer in this process, or a client's stand-in. */
 export type Receiver = Pick<Observation, 'span' | 'deliver'>;
 
-/** How many events from `index` on are sound items of one namespace, up to `limit`. It is 1 for anything else. */
+/** How many events from `index` on are sound items of one namespace and context, up to `limit`. It is 1 for anything else. */
 export function itemSpan(events: readonly Envelope[], index: number, limit: number): number {
-  const namespace = events[index]?.entry.namespace;
+  const { namespace, context } = events[index]?.entry ?? {};
   let count = 0;
   for (let event = events[index]; count < limit; event = events[index + ++count]) {
     if (event?.entry.kind !== 'item' || event.fault !== undefined || event.entry.namespace !== namespace) break;
+    if (event.entry.context !== context) break;
   }
   return Math.max(1, count);
 }
@@ -64,9 +76,10 @@ export function itemSpan(events: readonly Envelope[], index: number, limit: numb
 export class Observation {
   readonly definition: Definition;
   readonly name: string | undefined;
+  readonly timeoutMs: number | undefined;
   readonly #observer: Observer<never>;
 
-  constructor(definition: Definition, observer: Observer<never>, name?: string) {
+  constructor(definition: Definition, observer: Observer<never>, options?: ObserveOptions) {
     if (!isObserver(observer)) {
       throw new MillraceError(
         'INVALID_ARGUMENT',
@@ -75,7 +88,8 @@ export class Observation {
     }
     definition.validator?.prepare();
     this.definition = definition;
-    this.name = name;
+    this.name = options?.name;
+    this.timeoutMs = options?.timeoutMs;
     this.#observer = observer;
   }
 

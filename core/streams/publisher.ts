@@ -1,3 +1,4 @@
+import { contextRule, extendContext, type RequestContext } from '../calls/context.ts';
 import { MillraceError } from '../errors.ts';
 import { abortSignal, rule, shape } from '../options.ts';
 import type { NewEntry, StreamId } from '../ports/log.ts';
@@ -6,6 +7,7 @@ import { copyValue } from '../values/copy.ts';
 import { type Awaitable, abortable, isThenable } from '../waiting.ts';
 import type { Channel } from './channel.ts';
 import type { DefinedStream } from './definition.ts';
+import { asciiJson } from './entry-codec.ts';
 import type { Sequencer } from './sequencer.ts';
 
 export const MAX_ID_LENGTH = 256;
@@ -18,6 +20,8 @@ export interface PublishOptions {
    * A dropped publish still resolves, with the first one's token on the embedded log and with a later token elsewhere.
    */
   readonly id?: string | undefined;
+  /** Added to the context that the event inherits. Its handlers run under it. */
+  readonly context?: RequestContext | undefined;
   /** Stops the wait. The event may be published all the same. */
   readonly signal?: AbortSignal | undefined;
 }
@@ -34,6 +38,8 @@ export interface Publication {
   readonly items: readonly unknown[];
   readonly batch: boolean;
   readonly id: string | undefined;
+  /** As an entry holds it. */
+  readonly context: string | undefined;
 }
 
 export const publishOptions = shape({
@@ -41,6 +47,7 @@ export const publishOptions = shape({
     `text of 1 to ${MAX_ID_LENGTH} characters`,
     (id) => typeof id === 'string' && id.length > 0 && id.length <= MAX_ID_LENGTH && id.isWellFormed(),
   ),
+  context: contextRule,
   signal: abortSignal,
 });
 
@@ -54,6 +61,10 @@ export abstract class Publisher<T, One, Many> {
 
   protected abstract get values(): ValueContext;
   protected abstract get sequencer(): Sequencer;
+  protected get inheritedContext(): RequestContext | undefined {
+    return undefined;
+  }
+
   /** Encodes or copies the items before it returns. */
   protected abstract send(publication: Publication): Promise<unknown>;
 
@@ -75,7 +86,14 @@ export abstract class Publisher<T, One, Many> {
 
   /** Like `next`, but an item that is refused at once throws. */
   protected nextOrThrow(item: T): Promise<unknown> {
-    return this.#checkAndSend({ stream: this.location.id, kind: 'item', items: [item], batch: false, id: undefined });
+    return this.#checkAndSend({
+      stream: this.location.id,
+      kind: 'item',
+      items: [item],
+      batch: false,
+      id: undefined,
+      context: undefined,
+    });
   }
 
   #publish(
@@ -86,9 +104,17 @@ export abstract class Publisher<T, One, Many> {
   ): Promise<unknown> {
     try {
       if (!Array.isArray(items)) throw new MillraceError('INVALID_ARGUMENT', 'nextBatch takes an array of items.');
-      const publication = { stream: this.location.id, kind, items, batch, id: options?.id };
+      if (options !== undefined) publishOptions(options, 'publish options');
+      const context = extendContext(this.inheritedContext, options?.context);
+      const publication = {
+        stream: this.location.id,
+        kind,
+        items,
+        batch,
+        id: options?.id,
+        context: context && asciiJson(context),
+      };
       if (options === undefined) return this.#checkAndSend(publication);
-      publishOptions(options, 'publish options');
       return abortable(options.signal, () => this.#checkAndSend(publication));
     } catch (error) {
       return Promise.reject(error);

@@ -4,7 +4,7 @@ import type { Offer, Router } from '../delivery/router.ts';
 import { SimpleGrainDelivery, SimpleOutsideQueue } from '../delivery/simple-delivery.ts';
 import { MillraceError, messageOf } from '../errors.ts';
 import type { Activation } from '../grains/activation.ts';
-import type { Parent } from '../grains/cycles.ts';
+import { onBehalfOf, type Parent } from '../grains/cycles.ts';
 import { uniqueId } from '../hashing.ts';
 import type { StreamId } from '../ports/log.ts';
 import type { SimpleProvider } from '../ports/provider.ts';
@@ -48,10 +48,11 @@ export class SimpleChannel extends Channel {
 
   override publishFromGrain(publication: Publication, activation: Activation): Promise<void> {
     const events = this.#envelop(publication);
-    const parent = this.#fireAndForget ? undefined : activation.host.running;
-    const deliver = (): Promise<void> => this.#deliver(events, parent, undefined);
-    // An Observable or an iterator that is still opening must not miss it.
-    return this.sequencer.idle ? deliver() : this.sequencer.after(publication.stream, undefined, deliver);
+    return onBehalfOf(this.#fireAndForget ? undefined : activation.host.current, (parent) => {
+      const deliver = (): Promise<void> => this.#deliver(events, parent, undefined);
+      // An Observable or an iterator that is still opening must not miss it.
+      return this.sequencer.idle ? deliver() : this.sequencer.after(publication.stream, undefined, deliver);
+    });
   }
 
   override async resolveStart(_stream: StreamId, { from = 'latest', after, last }: StartOptions): Promise<Starts> {
@@ -94,13 +95,13 @@ export class SimpleChannel extends Channel {
 
   override async close(): Promise<void> {}
 
-  #envelop({ stream: { namespace, key }, kind, items }: Publication): Envelope[] {
+  #envelop({ stream: { namespace, key }, kind, items, context }: Publication): Envelope[] {
     const timestamp = Date.now();
     return items.map((item) => {
       const value =
         kind === 'error' ? reviveError(describeError(item)) : copyValue(item, this.services.outside, 'event');
       return new Envelope(
-        { namespace, key, kind, payload: NO_BYTES, offset: this.#sequence++, timestamp },
+        { namespace, key, kind, payload: NO_BYTES, context, offset: this.#sequence++, timestamp },
         this.#origin,
         value,
       );

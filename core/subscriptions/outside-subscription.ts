@@ -5,7 +5,7 @@ import type { Services } from '../silo/services.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { Receiver } from '../streams/observer.ts';
 import type { StreamLocation } from '../streams/publisher.ts';
-import { abortable, aborted, ignore } from '../waiting.ts';
+import { abortable, aborted, ignore, isThenable } from '../waiting.ts';
 import type { StoredFilter } from './filters.ts';
 import {
   ANONYMOUS,
@@ -64,6 +64,7 @@ export class OutsideSubscription implements Subscription {
   readonly #recordKey: string | undefined;
   #subscriber: OutsideSubscriber | undefined;
   #closing: Promise<void> | undefined;
+  #handling: Promise<void> | undefined;
   #unsaved = false;
   #saved = '';
   #savedAt = 0;
@@ -215,14 +216,15 @@ export class OutsideSubscription implements Subscription {
 
   #attach(starts: Starts): void {
     const { channel, id: stream } = this.#location;
+    const id = uniqueId();
     this.#subscriber = {
       kind: 'outside',
-      id: uniqueId(),
+      id,
       name: this.#options.name ?? ANONYMOUS,
       filter: this.#services.filters.restore(this.#filter, channel.defaultFilter),
       stream,
       starts,
-      observation: this.#listener.observation,
+      observation: this.#oneAtATime(id),
       pulled: this.pulled,
       passed: this.#passed,
     };
@@ -231,6 +233,23 @@ export class OutsideSubscription implements Subscription {
       this.#subscriber,
       starts.map(([partition]) => partition),
     );
+  }
+
+  /** Events can come by several lanes: one for each partition, a new one after a rewind, and a replay. */
+  #oneAtATime(id: string): Receiver {
+    const { observation } = this.#listener;
+    const deliver: Receiver['deliver'] = (...args) => {
+      if (this.#handling !== undefined) return this.#handling.then(() => deliver(...args));
+      if (this.#subscriber?.id !== id) return undefined;
+      const result = observation.deliver(...args);
+      if (!isThenable(result)) return result;
+      const finished = (): void => {
+        this.#handling = undefined;
+      };
+      this.#handling = Promise.resolve(result).then(finished, finished);
+      return result;
+    };
+    return { span: (events, index, limit) => observation.span(events, index, limit), deliver };
   }
 
   #detach(): void {

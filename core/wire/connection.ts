@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import { MillraceError, messageOf } from '../errors.ts';
 import { pack, unpackAll } from '../values/codec.ts';
 import { describeError, type ErrorDetails, reviveError } from '../values/error-details.ts';
-import { deferred, isThenable } from '../waiting.ts';
+import { aborted, deferred, isThenable } from '../waiting.ts';
 import { type FrameReader, frameOf, protocolError } from './frames.ts';
 
 export const MAX_MESSAGE_BYTES = 16 * 2 ** 20;
@@ -15,10 +15,10 @@ const PING_INTERVAL_MS = 1000;
 /** Counted in pings and not by the clock, so that a pause of our own is not taken for the other side's silence. */
 const MAX_SILENT_PINGS = 10;
 
-const [REQUEST, REPLY, FAILURE, PING, GO_AWAY] = [0, 1, 2, 3, 4];
+const [REQUEST, REPLY, FAILURE, PING, GO_AWAY, CANCEL] = [0, 1, 2, 3, 4, 5];
 
-/** Answers one request. It is called in the order of arrival. */
-export type Serve = (operation: string, payload: unknown, id: number) => unknown;
+/** Answers one request, in the order of arrival. One that can be cancelled has a signal, which also aborts if the connection ends. */
+export type Serve = (operation: string, payload: unknown, id: number, signal: AbortSignal | undefined) => unknown;
 
 interface Pending {
   resolve(value: unknown): void;
@@ -40,6 +40,7 @@ export class Connection {
   readonly #pending = new Map<number, Pending>();
   readonly #closed = deferred<MillraceError>();
   readonly #retireListeners = new Set<() => void>();
+  readonly #cancellable = new Map<number, AbortController>();
   #serve!: Serve;
   #serving = 0;
   #parts: Uint8Array[] = [];
@@ -72,7 +73,8 @@ export class Connection {
   }
 
   /** If it throws, nothing was sent. If the promise rejects with `SILO_LOST`, the request may have been served. */
-  request(operation: string, payload: unknown): Promise<unknown> {
+  request(operation: string, payload: unknown, signal?: AbortSignal): Promise<unknown> {
+    if (signal?.aborted) throw aborted(signal);
     if (this.#reason !== undefined) throw this.#reason;
     if (this.#socket.writableLength >= MAX_UNSENT_BYTES) {
       throw new MillraceError(
@@ -80,8 +82,13 @@ export class Connection {
         `${this.#socket.writableLength} bytes are waiting for the network. Await your calls.`,
       );
     }
-    this.#send([REQUEST, this.lastId + 1, operation, payload]);
-    return new Promise((resolve, reject) => this.#pending.set(++this.lastId, { resolve, reject }));
+    this.#send([REQUEST, this.lastId + 1, operation, payload, signal !== undefined]);
+    const id = ++this.lastId;
+    const reply = new Promise((resolve, reject) => this.#pending.set(id, { resolve, reject }));
+    if (signal === undefined) return reply;
+    const cancel = (): void => this.#send([CANCEL, id]);
+    signal.addEventListener('abort', cancel, { once: true });
+    return reply.finally(() => signal.removeEventListener('abort', cancel));
   }
 
   /** Asks the other side to send no more requests, and to hang up once all are answered. */
@@ -105,6 +112,7 @@ export class Connection {
     this.#closed.resolve(this.#reason);
     for (const { reject } of this.#pending.values()) reject(this.#reason);
     this.#pending.clear();
+    for (const controller of this.#cancellable.values()) controller.abort(this.#reason);
   }
 
   /** Calls `listener` soon after it stops being usable. Gives a function that takes the listener away. */
@@ -159,9 +167,12 @@ export class Connection {
   }
 
   #receive(message: unknown): void {
-    const [kind, id, first, second] = message as [number, number, unknown, unknown];
+    const [kind, id, first, second, cancellable] = message as [number, number, unknown, unknown, unknown];
     if (kind === REQUEST && typeof id === 'number' && typeof first === 'string') {
+      if (cancellable === true) this.#cancellable.set(id, new AbortController());
       this.#answer(id, first, second);
+    } else if (kind === CANCEL) {
+      this.#cancellable.get(id)?.abort();
     } else if (kind === REPLY || kind === FAILURE) {
       const pending = this.#pending.get(id);
       if (pending === undefined) throw protocolError('A reply answers no request.');
@@ -179,8 +190,7 @@ export class Connection {
   #answer(id: number, operation: string, payload: unknown): void {
     const fail = (error: unknown): void => {
       this.#send([FAILURE, id, JSON.stringify(describeError(error))]);
-      this.#serving--;
-      this.#hangUpIfDone();
+      this.#served(id);
     };
     const reply = (value: unknown): void => {
       try {
@@ -189,8 +199,7 @@ export class Connection {
         fail(error);
         return;
       }
-      this.#serving--;
-      this.#hangUpIfDone();
+      this.#served(id);
     };
     try {
       if (++this.#serving > MAX_OPEN_REQUESTS) {
@@ -199,12 +208,18 @@ export class Connection {
           `One connection may have ${MAX_OPEN_REQUESTS} requests open. Await your calls.`,
         );
       }
-      const result = this.#serve(operation, payload, id);
+      const result = this.#serve(operation, payload, id, this.#cancellable.get(id)?.signal);
       if (isThenable(result)) result.then(reply, fail);
       else reply(result);
     } catch (error) {
       fail(error);
     }
+  }
+
+  #served(id: number): void {
+    this.#serving--;
+    this.#cancellable.delete(id);
+    this.#hangUpIfDone();
   }
 
   #hangUpIfDone(): void {

@@ -24,7 +24,7 @@ const NO_BYTES = new Uint8Array(0);
 
 /** `decoded` sends the item itself. A simple stream's events have no payload, and always go that way. */
 export function toWire(event: Envelope, values: ValueContext, decoded: boolean): WireEvent {
-  const { namespace, key, kind, payload, types, foreign, fault: why, offset, timestamp } = event.entry;
+  const { namespace, key, kind, payload, types, context, foreign, fault: why, offset, timestamp } = event.entry;
   const { fault, origin } = event;
   const value = decoded || origin.codec === undefined ? encodeValue(event.peek(), values.classes, 'event') : undefined;
   const entry = {
@@ -33,6 +33,7 @@ export function toWire(event: Envelope, values: ValueContext, decoded: boolean):
     kind,
     payload: value === undefined ? payload : NO_BYTES,
     types,
+    context,
     foreign,
     fault: why,
     offset,

@@ -8,8 +8,8 @@ const PACK_BYTES = 64 * 1024;
 /** The format, the number of entries, and how many of them have an id. */
 const HEADER_BYTES = 5;
 const MAX_LENGTH_BYTES = 5;
-/** The flags, the floor, and the lengths of the payload and five texts. */
-const MAX_FRAMING_BYTES = 1 + 8 + 6 * MAX_LENGTH_BYTES;
+/** Two bytes of flags, the floor, and the lengths of the payload and six texts. */
+const MAX_FRAMING_BYTES = 2 + 8 + 7 * MAX_LENGTH_BYTES;
 
 const KINDS = ['item', 'error', 'complete'] as const;
 const KIND_MASK = 3;
@@ -19,14 +19,17 @@ const HAS_ID = 16;
 const HAS_FLOOR = 32;
 const FOREIGN = 64;
 const HAS_FAULT = 128;
+/** A kind of 3 means that a second byte follows, with the real kind and further flags. */
+const MORE_FLAGS = 3;
+const HAS_CONTEXT = 4 << 8;
 
 export const entryCount = (pack: Buffer): number => pack.readUInt16BE(1);
 export const idCount = (pack: Buffer): number => pack.readUInt16BE(3);
 
 /** An upper bound, since a code unit takes at most three bytes. */
-function roomFor({ namespace, key, payload, types, id, fault }: NewEntry): number {
+function roomFor({ namespace, key, payload, types, context, id, fault }: NewEntry): number {
   const text = namespace.length + key.length + (types?.length ?? 0) + (id?.length ?? 0) + (fault?.length ?? 0);
-  return MAX_FRAMING_BYTES + payload.length + 3 * text;
+  return MAX_FRAMING_BYTES + payload.length + 3 * (text + (context?.length ?? 0));
 }
 
 function writeLength(target: Buffer, start: number, length: number): number {
@@ -56,9 +59,10 @@ function writeText(target: Buffer, start: number, text: string): number {
 }
 
 function writeEntry(target: Buffer, start: number, entry: NewEntry, newNamespace: boolean): number {
-  const { kind, types, id, floor, fault, payload } = entry;
+  const { kind, types, context, id, floor, fault, payload } = entry;
+  const kindBits = kind === 'item' ? 0 : KINDS.indexOf(kind);
   target[start] =
-    (kind === 'item' ? 0 : KINDS.indexOf(kind)) |
+    (context === undefined ? kindBits : MORE_FLAGS) |
     (newNamespace ? NEW_NAMESPACE : 0) |
     (types === undefined ? 0 : HAS_TYPES) |
     (id === undefined ? 0 : HAS_ID) |
@@ -66,9 +70,11 @@ function writeEntry(target: Buffer, start: number, entry: NewEntry, newNamespace
     (entry.foreign ? FOREIGN : 0) |
     (fault === undefined ? 0 : HAS_FAULT);
   let position = start + 1;
+  if (context !== undefined) target[position++] = kindBits | (HAS_CONTEXT >> 8);
   if (newNamespace) position = writeText(target, position, entry.namespace);
   position = writeText(target, position, entry.key);
   if (types !== undefined) position = writeText(target, position, types);
+  if (context !== undefined) position = writeText(target, position, context);
   if (id !== undefined) position = writeText(target, position, id);
   if (fault !== undefined) position = writeText(target, position, fault);
   if (floor !== undefined) position = target.writeDoubleBE(floor, position);
@@ -125,6 +131,7 @@ export class PackReader {
     const flags = this.#flags();
     const key = this.#text();
     const types = flags & HAS_TYPES ? this.#text() : undefined;
+    const context = flags & HAS_CONTEXT ? this.#text() : undefined;
     const id = flags & HAS_ID ? this.#text() : undefined;
     const fault = flags & HAS_FAULT ? this.#text() : undefined;
     const floor = flags & HAS_FLOOR ? this.#pack.readDoubleBE(this.#pass(8)) : undefined;
@@ -135,6 +142,7 @@ export class PackReader {
       kind: KINDS[flags & KIND_MASK] as LogEntry['kind'],
       payload: this.#pack.subarray(start, this.#position),
       types,
+      context,
       id,
       floor,
       foreign: flags & FOREIGN ? true : undefined,
@@ -149,6 +157,7 @@ export class PackReader {
       const flags = this.#flags();
       this.#pass(this.#length());
       if (flags & HAS_TYPES) this.#pass(this.#length());
+      if (flags & HAS_CONTEXT) this.#pass(this.#length());
       if (flags & HAS_ID) this.#pass(this.#length());
       if (flags & HAS_FAULT) this.#pass(this.#length());
       if (flags & HAS_FLOOR) this.#pass(8);
@@ -157,7 +166,11 @@ export class PackReader {
   }
 
   #flags(): number {
-    const flags = this.#pack[this.#position++] as number;
+    let flags = this.#pack[this.#position++] as number;
+    if ((flags & KIND_MASK) === MORE_FLAGS) {
+      const more = this.#pack[this.#position++] as number;
+      flags = (flags & ~KIND_MASK) | (more & KIND_MASK) | (more << 8);
+    }
     if (flags & NEW_NAMESPACE) this.#namespace = this.#text();
     return flags;
   }

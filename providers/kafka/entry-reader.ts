@@ -60,6 +60,7 @@ export class EntryReader {
       else if (matches(bytes, name, HEADERS.id)) id = { start: header.start, length: header.length };
       else if (matches(bytes, name, HEADERS.floor)) entry.floor = numberOf(bytes, header);
       else if (matches(bytes, name, HEADERS.types)) entry.types = nameOf(bytes, header);
+      else if (matches(bytes, name, HEADERS.context)) entry.context = textOf(bytes, header);
       else if (matches(bytes, name, HEADERS.kind)) kind = nameOf(bytes, header);
       else if (matches(bytes, name, HEADERS.foreign)) entry.foreign = true;
       else if (matches(bytes, name, HEADERS.fault)) entry.fault = nameOf(bytes, header);
@@ -96,6 +97,7 @@ export class EntryReader {
       kind: 'item',
       payload,
       types: undefined,
+      context: undefined,
       id: undefined,
       floor: undefined,
       foreign: undefined,

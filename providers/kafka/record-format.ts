@@ -7,6 +7,7 @@ export const HEADERS = {
   id: Buffer.from('millrace-id'),
   floor: Buffer.from('millrace-floor'),
   types: Buffer.from('millrace-types'),
+  context: Buffer.from('millrace-context'),
   kind: Buffer.from('millrace-kind'),
   foreign: Buffer.from('millrace-foreign'),
   fault: Buffer.from('millrace-fault'),
@@ -23,6 +24,7 @@ export function recordOf(entry: NewEntry): NewRecord {
   if (entry.id !== undefined) headers.push([HEADERS.id, entry.id]);
   if (entry.floor !== undefined) headers.push([HEADERS.floor, String(entry.floor)]);
   if (entry.types !== undefined) headers.push([HEADERS.types, entry.types]);
+  if (entry.context !== undefined) headers.push([HEADERS.context, entry.context]);
   if (entry.kind !== 'item') headers.push([HEADERS.kind, entry.kind]);
   if (entry.foreign) headers.push([HEADERS.foreign, 'true']);
   if (entry.fault !== undefined) headers.push([HEADERS.fault, entry.fault]);

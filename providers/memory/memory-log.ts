@@ -16,8 +16,8 @@ import { firstIndex } from './sorted-set.ts';
 /** About what the heap spends on an entry beside its payload and text, so that `maxBytes` bounds small events too. */
 const ENTRY_OVERHEAD_BYTES = 200;
 
-function weigh({ payload, key, id, types, fault }: NewEntry): number {
-  const text = key.length + (id?.length ?? 0) + (types?.length ?? 0) + (fault?.length ?? 0);
+function weigh({ payload, key, id, types, context, fault }: NewEntry): number {
+  const text = key.length + (id?.length ?? 0) + (types?.length ?? 0) + (context?.length ?? 0) + (fault?.length ?? 0);
   return ENTRY_OVERHEAD_BYTES + payload.length + text;
 }
 
@@ -40,9 +40,9 @@ class Partition {
   }
 
   push(entry: NewEntry, payload: Uint8Array): number {
-    const { namespace, key, kind, types, id, floor, foreign, fault } = entry;
+    const { namespace, key, kind, types, context, id, floor, foreign, fault } = entry;
     const [offset, timestamp] = [this.end++, this.lastTimestamp];
-    this.#entries.push({ namespace, key, kind, payload, types, id, floor, foreign, fault, offset, timestamp });
+    this.#entries.push({ namespace, key, kind, payload, types, context, id, floor, foreign, fault, offset, timestamp });
     this.bytes += weigh(entry);
     return offset;
   }

@@ -1,12 +1,19 @@
+import type { GrainHost } from '../grains/host.ts';
+import { Turn } from '../grains/turn.ts';
+import type { Access } from '../grains/work.ts';
 import { encodeValue } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
-import type { Method } from './grain-type.ts';
-import type { GrainHost } from './host.ts';
-import { Turn } from './turn.ts';
+import { aborted } from '../waiting.ts';
+import { extendContext, NO_CONTEXT } from './context.ts';
+import { type CallInfo, runChain } from './interceptors.ts';
+import type { Method } from './methods.ts';
 
 /** One call of a grain's method. */
 export class CallTurn extends Turn {
+  /** The caller's signal, and the arguments that stand for it. */
+  signal: AbortSignal | undefined;
+  signalAt: readonly number[] | undefined;
   readonly #method: Method;
   readonly #args: unknown[];
   /** Missing for a caller in another process, who gets the result encoded. */
@@ -33,15 +40,38 @@ export class CallTurn extends Turn {
     return `The call of ${this.#method.name}`;
   }
 
+  override get access(): Access {
+    return this.#method.access;
+  }
+
+  override needsActivation(): boolean {
+    return this.signal?.aborted !== true;
+  }
+
   protected override run(host: GrainHost): unknown {
-    return this.#method.apply(host.activation.instance, this.#args);
+    const method = this.#method;
+    const { signal, signalAt } = this;
+    if (signal?.aborted) throw aborted(signal);
+    if (signalAt !== undefined) for (const index of signalAt) this.#args[index] = signal;
+    const { activation, type } = host;
+    if (type.chains.incoming.length === 0 || method.step) return method.invoke(activation, this.#args, signalAt);
+
+    const call: CallInfo = {
+      grain: host.address,
+      method: method.name,
+      args: this.#args,
+      context: this.context ?? NO_CONTEXT,
+    };
+    return runChain(type.chains.incoming, call, () => {
+      this.context = extendContext(undefined, call.context);
+      return method.invoke(activation, call.args, signalAt);
+    });
   }
 
   /** The result is copied before the next turn can change it. */
   protected override conclude(result: unknown, host: GrainHost): unknown {
-    return this.#caller === undefined
-      ? encodeValue(result, host.classes, 'result')
-      : copyValue(result, this.#caller, 'result');
+    if (this.#caller === undefined) return encodeValue(result, host.classes, 'result');
+    return this.#method.immutable ? result : copyValue(result, this.#caller, 'result');
   }
 
   /** An error keeps its class and stack, but its fields may be parts of the state, so they are copied. */

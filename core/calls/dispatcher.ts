@@ -1,0 +1,184 @@
+import { Moved } from '../cluster/moved.ts';
+import { MillraceError, messageOf, quote } from '../errors.ts';
+import { onBehalfOf, type Parent } from '../grains/cycles.ts';
+import { unknownType } from '../grains/grain-type.ts';
+import type { GrainHost } from '../grains/host.ts';
+import { suggest } from '../options.ts';
+import type { Services } from '../silo/services.ts';
+import { decodeValue, encodeValue } from '../values/codec.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
+import { copyValue } from '../values/copy.ts';
+import { ignore } from '../waiting.ts';
+import { CallTurn } from './call-turn.ts';
+import { CALLBACK_TYPE } from './callbacks.ts';
+import { extendContext } from './context.ts';
+import type { Method } from './methods.ts';
+import { type CallOptions, type CallTerms, callOptions, isPlainCall, placeCall } from './outgoing.ts';
+
+/** A call in the form in which it goes between processes. */
+export type EncodedCall = [method: string, args: Uint8Array, terms: CallTerms | undefined];
+
+/** Turns calls into work for grains, here or on other silos. */
+export class Dispatcher {
+  readonly #services: Services;
+
+  constructor(services: Services) {
+    this.#services = services;
+  }
+
+  /** A call from code outside any grain. */
+  fromOutside(
+    grain: GrainAddress,
+    method: string,
+    args: unknown[],
+    options: CallOptions | undefined,
+  ): Promise<unknown> {
+    const { outside, settings } = this.#services;
+    const chain = settings.chains.outgoing;
+    if (isPlainCall(args, options, chain, undefined)) return this.#send(grain, method, args, outside, undefined);
+    return placeCall(
+      { values: outside, chain, from: undefined, inherited: undefined },
+      grain,
+      method,
+      args,
+      options,
+      (plain, terms, signal) => this.#send(grain, method, plain, outside, undefined, terms, signal),
+    );
+  }
+
+  fromGrain(
+    host: GrainHost,
+    grain: GrainAddress,
+    method: string,
+    args: unknown[],
+    options: CallOptions | undefined,
+  ): Promise<unknown> {
+    const turn = host.current;
+    const chain = host.type.chains.outgoing;
+    const inherited = turn?.context;
+    return onBehalfOf(turn, (parent) =>
+      isPlainCall(args, options, chain, inherited)
+        ? this.#send(grain, method, args, host, parent)
+        : placeCall(
+            { values: host, chain, from: host.address, inherited },
+            grain,
+            method,
+            args,
+            options,
+            (plain, terms, signal) => this.#send(grain, method, plain, host, parent, terms, signal),
+          ),
+    );
+  }
+
+  /** A call from another process, whose result goes back encoded. */
+  fromWire(
+    grain: GrainAddress,
+    [method, args, terms]: EncodedCall,
+    parent: Parent | undefined,
+    signal: AbortSignal | undefined,
+  ): Promise<unknown> {
+    return this.#enqueue(grain, method, args, undefined, parent, terms && checked(terms), signal);
+  }
+
+  #send(
+    grain: GrainAddress,
+    method: string,
+    args: unknown[],
+    caller: ValueContext,
+    parent: Parent | undefined,
+    terms?: CallTerms,
+    signal?: AbortSignal,
+  ): Promise<unknown> {
+    const { cluster, callbacks } = this.#services;
+    const isCallback = grain.type === CALLBACK_TYPE;
+    if (!isCallback && (cluster === undefined || cluster.isHere(grain)))
+      return this.#enqueue(grain, method, args, caller, parent, terms, signal);
+    const sendEncoded = async (): Promise<unknown> => {
+      const payload: EncodedCall = [method, encodeValue(args, caller.classes, 'arguments'), terms];
+      const reply = isCallback
+        ? callbacks.call(grain.key, payload)
+        : cluster?.routes.send(grain, { operation: 'call', payload, parent, signal });
+      return decodeValue((await reply) as Uint8Array, caller);
+    };
+    return sendEncoded();
+  }
+
+  #enqueue(
+    grain: GrainAddress,
+    name: string,
+    args: unknown[] | Uint8Array,
+    caller: ValueContext | undefined,
+    parent: Parent | undefined,
+    terms: CallTerms | undefined,
+    signal: AbortSignal | undefined,
+  ): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      const { catalog, classes } = this.#services;
+      const type = catalog.typeNamed(grain.type);
+      if (type === undefined) throw unknownType(grain.type);
+      const method = type.methods.get(name);
+      if (method === undefined) {
+        const hint = suggest(
+          name,
+          [...type.methods].flatMap(([other, { step }]) => (step ? [] : other)),
+        );
+        throw new MillraceError('UNKNOWN_METHOD', `${type.name} has no callable method ${quote(name)}. ${hint}`);
+      }
+      const host = catalog.hostOf(type, grain.key);
+      try {
+        const own =
+          caller === undefined
+            ? decodeValue(args as Uint8Array, host)
+            : method.immutable
+              ? args
+              : copyValue(args, host, 'arguments');
+        if (!Array.isArray(own) || terms?.signalAt?.some((index) => !(index in own))) {
+          throw new MillraceError('INVALID_ARGUMENT', "A call's arguments are not a list.");
+        }
+        const oneWay = method.oneWay || terms?.oneWay === true;
+        const turn = oneWay
+          ? this.#oneWayTurn(host, method, own, terms, signal)
+          : new CallTurn(method, own, caller, resolve, reject);
+        turn.parent = oneWay ? undefined : parent;
+        turn.timeoutMs = terms?.timeoutMs ?? method.timeoutMs;
+        if (terms !== undefined) Object.assign(turn, { context: terms.context, signalAt: terms.signalAt, signal });
+        method.arrive?.(host, own);
+        const refusal = host.refusalOf(turn);
+        if (refusal !== undefined) throw refusal;
+        host.enqueue(turn);
+        if (oneWay) resolve(caller === undefined ? encodeValue(undefined, classes, 'result') : undefined);
+      } catch (error) {
+        host.resume();
+        throw error;
+      }
+    });
+  }
+
+  /** Nobody waits for it, so this silo has to send it on if its grain turns out to be elsewhere. */
+  #oneWayTurn(
+    host: GrainHost,
+    method: Method,
+    args: unknown[],
+    terms: CallTerms | undefined,
+    signal: AbortSignal | undefined,
+  ): CallTurn {
+    const { logger, outside, cluster } = this.#services;
+    const report = (error: unknown): void =>
+      logger.warn({ grain: host.label, method: method.name, error: messageOf(error) }, 'A one-way call failed.');
+    return new CallTurn(method, args, outside, ignore, (error) => {
+      if (!(error instanceof Moved)) return report(error);
+      if (error.to !== undefined) cluster?.directory.remember(host.address, error.to);
+      this.#send(host.address, method.name, args, outside, undefined, terms, signal).catch(report);
+    });
+  }
+}
+
+function checked({ signalAt, timeoutMs, oneWay, context }: CallTerms): CallTerms {
+  callOptions({ timeoutMs, oneWay }, "The call's options");
+  return {
+    signalAt: signalAt?.map((index) => Number(index) >>> 0),
+    timeoutMs,
+    oneWay,
+    context: extendContext(undefined, context),
+  };
+}

@@ -1,0 +1,80 @@
+import { callable, listOf, type Rule, shape } from '../options.ts';
+import type { Observer, ObserverObject, StreamEvent } from '../streams/observer.ts';
+import type { GrainAddress } from '../values/context.ts';
+import type { RequestContext } from './context.ts';
+
+/** A call on its way. An interceptor may replace `args` and `context` before it calls `next`. */
+export interface CallInfo {
+  readonly grain: GrainAddress;
+  readonly method: string;
+  /** The grain that is calling. Only outgoing interceptors are told. */
+  readonly from?: GrainAddress | undefined;
+  args: unknown[];
+  context: RequestContext;
+}
+
+/** Events on their way to a grain's handler. A producer's `error` has the error as its item, and `complete` has none. */
+export interface DeliveryInfo {
+  readonly grain: GrainAddress;
+  readonly kind: 'item' | 'error' | 'complete';
+  readonly items: readonly unknown[];
+  readonly events: readonly StreamEvent[];
+}
+
+/** Runs around a call or a delivery. `next` runs the rest of the chain, and what the interceptor returns is the result. */
+export type Interceptor<Info> = (info: Info, next: () => Promise<unknown>) => unknown;
+
+/** Chains that run in order: first the silo's, and then the grain type's. */
+export interface Interceptors {
+  /** On the caller's side. */
+  readonly outgoing?: readonly Interceptor<CallInfo>[] | undefined;
+  /** Within the called grain's turn, so a throw undoes it. */
+  readonly incoming?: readonly Interceptor<CallInfo>[] | undefined;
+  /** Within the turn of a grain's handler. A throw counts as the handler's own. */
+  readonly delivery?: readonly Interceptor<DeliveryInfo>[] | undefined;
+}
+
+export type Chains = { readonly [K in keyof Interceptors]-?: NonNullable<Interceptors[K]> };
+
+export const chainRule: Rule = listOf(callable);
+export const interceptorsRule: Rule = shape({ outgoing: chainRule, incoming: chainRule, delivery: chainRule });
+
+export function joinChains(first: Interceptors = {}, second: Interceptors = {}): Chains {
+  return {
+    outgoing: [...(first.outgoing ?? []), ...(second.outgoing ?? [])],
+    incoming: [...(first.incoming ?? []), ...(second.incoming ?? [])],
+    delivery: [...(first.delivery ?? []), ...(second.delivery ?? [])],
+  };
+}
+
+export function runChain<Info>(chain: readonly Interceptor<Info>[], info: Info, last: () => unknown): Promise<unknown> {
+  const from = async (index: number): Promise<unknown> => {
+    const interceptor = chain[index];
+    return interceptor === undefined ? last() : interceptor(info, () => from(index + 1));
+  };
+  return from(0);
+}
+
+/** The same observer, with a chain around each of its handlers. */
+export function interceptObserver<T>(
+  chain: Chains['delivery'],
+  grain: GrainAddress,
+  given: Observer<T>,
+): ObserverObject<T> {
+  const observer = typeof given === 'function' ? { next: given } : given;
+  const around = (
+    kind: DeliveryInfo['kind'],
+    items: unknown[],
+    events: StreamEvent[],
+    handler: () => unknown,
+  ): Promise<unknown> => runChain(chain, { grain, kind, items, events }, handler);
+  return {
+    next: observer.next && ((item, event) => around('item', [item], [event], () => observer.next?.(item, event))),
+    nextBatch:
+      observer.nextBatch &&
+      ((items, events) => around('item', items, events, () => observer.nextBatch?.(items, events))),
+    error:
+      observer.error && ((error, event) => around('error', [error], [event], () => observer.error?.(error, event))),
+    complete: observer.complete && ((event) => around('complete', [], [event], () => observer.complete?.(event))),
+  };
+}

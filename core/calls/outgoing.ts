@@ -1,0 +1,85 @@
+// The caller's side of a call, which is the same in a silo and in a client.
+import { abortSignal, bound, flag, type Rule, shape } from '../options.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
+import { copyValue } from '../values/copy.ts';
+import { abortable } from '../waiting.ts';
+import { contextRule, extendContext, NO_CONTEXT, type RequestContext } from './context.ts';
+import { type CallInfo, type Chains, runChain } from './interceptors.ts';
+
+/** What a caller can choose for the calls that it makes through one reference. */
+export interface CallOptions {
+  /** Releases the caller, and keeps a call that has not started from running. To tell the method too, pass it as an argument. */
+  readonly signal?: AbortSignal | undefined;
+  /** Replaces the method's own. `Infinity` switches it off. */
+  readonly timeoutMs?: number | undefined;
+  /** The call resolves, with no result, once it is in the grain's mailbox. Its error goes to that silo's logger. */
+  readonly oneWay?: boolean | undefined;
+  /** Added to the context that the call inherits. */
+  readonly context?: RequestContext | undefined;
+}
+
+export const callOptions: Rule = shape({ signal: abortSignal, timeoutMs: bound, oneWay: flag, context: contextRule });
+
+/** All that goes with a call beside its arguments and its signal, as plain data. */
+export interface CallTerms {
+  /** The arguments that were signals. The callee puts one of its own there. */
+  readonly signalAt?: readonly number[] | undefined;
+  readonly timeoutMs?: number | undefined;
+  readonly oneWay?: boolean | undefined;
+  readonly context?: RequestContext | undefined;
+}
+
+/** Where a call comes from. */
+export interface CallSource {
+  readonly values: ValueContext;
+  readonly chain: Chains['outgoing'];
+  readonly from: GrainAddress | undefined;
+  readonly inherited: RequestContext | undefined;
+}
+
+export type SendCall = (args: unknown[], terms: CallTerms, signal: AbortSignal | undefined) => Promise<unknown>;
+
+const isSignal = (arg: unknown): arg is AbortSignal => typeof arg === 'object' && arg instanceof AbortSignal;
+
+/** Most calls have no options, context, interceptors or signal, and go straight to the mailbox. */
+export function isPlainCall(
+  args: readonly unknown[],
+  options: CallOptions | undefined,
+  chain: Chains['outgoing'],
+  inherited: unknown,
+): boolean {
+  return options === undefined && inherited === undefined && chain.length === 0 && !args.some(isSignal);
+}
+
+/** Runs the outgoing interceptors, takes the signals out of the arguments, and releases the caller when one aborts. */
+export async function placeCall(
+  source: CallSource,
+  grain: GrainAddress,
+  method: string,
+  args: unknown[],
+  options: CallOptions = {},
+  send: SendCall,
+): Promise<unknown> {
+  const { timeoutMs, oneWay } = options;
+  const dispatch = (given: unknown[], context: RequestContext | undefined): Promise<unknown> => {
+    const signalAt = given.flatMap((arg, index) => (isSignal(arg) ? index : []));
+    const signal = signalOf(given, options);
+    const plain = signalAt.length === 0 ? given : given.map((arg) => (isSignal(arg) ? undefined : arg));
+    return abortable(signal, () =>
+      send(plain, { signalAt: signalAt.length === 0 ? undefined : signalAt, timeoutMs, oneWay, context }, signal),
+    );
+  };
+  const context = extendContext(source.inherited, options.context);
+  if (source.chain.length === 0) return dispatch(args, context);
+
+  // An interceptor may wait before it lets the call through, while the caller goes on to change its arguments.
+  const own = args.map((arg) => (isSignal(arg) ? arg : copyValue(arg, source.values, 'argument')));
+  const call: CallInfo = { grain: { ...grain }, method, from: source.from, args: own, context: context ?? NO_CONTEXT };
+  return runChain(source.chain, call, () => dispatch(call.args, extendContext(undefined, call.context)));
+}
+
+/** One signal for all that a call was given. */
+export function signalOf(args: readonly unknown[], options: CallOptions | undefined): AbortSignal | undefined {
+  const signals = [...args, options?.signal].filter(isSignal);
+  return signals.length > 1 ? AbortSignal.any(signals) : signals[0];
+}

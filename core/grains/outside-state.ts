@@ -1,0 +1,41 @@
+// A state that lives in another store still commits with its turn: the new value goes into the grain's outbox, and is
+// copied from there. Each value has a sequence number, so that a copy that comes late never replaces a newer one.
+import { MillraceError, quote } from '../errors.ts';
+import type { Services } from '../silo/services.ts';
+import { recordKeys } from '../storage/layout.ts';
+import { UNCHANGED } from '../storage/records.ts';
+import type { GrainAddress } from '../values/context.ts';
+import type { GrainRecord, StoredState } from './grain-record.ts';
+
+type Copy = readonly [sequence: number, value: Uint8Array | undefined];
+
+export async function copyOut(
+  { stores }: Services,
+  { type, key }: GrainAddress,
+  [name, , value, store, sequence = 0]: StoredState,
+): Promise<void> {
+  await stores
+    .named(store)
+    .update<Copy>(recordKeys.state(type, key, name), (copy) =>
+      copy !== undefined && copy[0] >= sequence ? UNCHANGED : [sequence, value],
+    );
+}
+
+/** Fills in the values of a freshly read record's states that live in other stores. */
+export async function readIn({ stores }: Services, { type, key }: GrainAddress, record: GrainRecord): Promise<void> {
+  const read = async (state: StoredState): Promise<StoredState> => {
+    const [name, version, , store, sequence = 0] = state;
+    if (store === undefined) return state;
+    const unsent = record.outbox?.findLast((effect) => effect.kind === 'state' && effect.state[0] === name);
+    if (unsent?.kind === 'state') return unsent.state;
+    const copy = await stores.named(store).get<Copy>(recordKeys.state(type, key, name));
+    if (copy === undefined || copy[0] < sequence) {
+      throw new MillraceError(
+        'CORRUPT_DATA',
+        `The store "${store}" lacks the latest value of the state ${quote(name)} of ${type} ${quote(key)}.`,
+      );
+    }
+    return [name, version, copy[1], store, copy[0]];
+  };
+  record.states = await Promise.all(record.states.map(read));
+}

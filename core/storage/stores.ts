@@ -1,0 +1,56 @@
+import { MillraceError, quote, wrapError } from '../errors.ts';
+import { suggest } from '../options.ts';
+import type { Logger } from '../ports/logger.ts';
+import type { Store, StoreContext } from '../ports/store.ts';
+import { allFinished } from '../waiting.ts';
+import { Records } from './records.ts';
+
+/** The silo's own store, and the others that grain types and states can name. */
+export class Stores {
+  readonly main: Records;
+  readonly all: readonly Records[];
+  readonly #byName = new Map<string, Records>();
+  readonly #stores: readonly Store[];
+  readonly #open: Store[] = [];
+
+  constructor(main: Store, others: Readonly<Record<string, Store>>, logger: Logger) {
+    const records = new Map([[main, new Records(main, logger)]]);
+    for (const [name, store] of Object.entries(others)) {
+      if (!records.has(store)) records.set(store, new Records(store, logger));
+      this.#byName.set(name, records.get(store) as Records);
+    }
+    this.main = records.get(main) as Records;
+    this.all = [...records.values()];
+    this.#stores = [...records.keys()];
+  }
+
+  named(name: string | undefined): Records {
+    const records = name === undefined ? this.main : this.#byName.get(name);
+    if (records !== undefined) return records;
+    const hint = suggest(String(name), [...this.#byName.keys()]);
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `No store is named ${quote(String(name))} in startSilo({ stores }). ${hint}`,
+    );
+  }
+
+  /** Whether any of them has just failed, or has kept a request waiting for `ms`. */
+  struggling(ms: number): boolean {
+    return this.all.some((records) => records.struggling(ms));
+  }
+
+  async open(context: StoreContext): Promise<void> {
+    const open = async (store: Store): Promise<void> => {
+      await store.open(context).catch((cause: unknown) => {
+        throw wrapError('STORE_UNAVAILABLE', 'The store cannot be opened', cause);
+      });
+      this.#open.push(store);
+    };
+    await allFinished(this.#stores.map(open));
+  }
+
+  /** Closes those that did open. */
+  async close(): Promise<void> {
+    await allFinished(this.#open.splice(0).map((store) => store.close()));
+  }
+}

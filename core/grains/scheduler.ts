@@ -40,7 +40,7 @@ export class Scheduler {
     if (!host.watched) {
       host.watched = true;
       this.#watched.push(host);
-      this.#timer ??= setInterval(() => this.#check(), this.#checkIntervalMs);
+      this.#timer ??= setTimeout(() => this.#check(), this.#checkIntervalMs);
     }
     if (this.#pending) return;
     this.#pending = true;
@@ -82,9 +82,8 @@ export class Scheduler {
       return host.watched;
     });
     for (const host of this.#watched) checkDeadlines(host, now);
-    if (this.#watched.length === 0) {
-      clearInterval(this.#timer);
-      this.#timer = undefined;
-    }
+    // With very many busy grains the checks space themselves out, and so never take more than a twentieth of the time.
+    const intervalMs = Math.max(this.#checkIntervalMs, Math.min(1000, 20 * (performance.now() - now)));
+    this.#timer = this.#watched.length === 0 ? undefined : setTimeout(() => this.#check(), intervalMs);
   }
 }

@@ -50,7 +50,9 @@ describe.each(stores)('a failing %s store', (_, newStore) => {
     });
     const rig = await startRig(newStore(), { grains: [Caller, Clerk], retry: { attempts: 1 }, callTimeoutMs: 200 });
     const hang = gate();
-    rig.faults.inject('write', heldBy(hang), { when: touchesGrain('clerk') });
+    const write = rig.faults.inject('write', heldBy(hang), { when: touchesGrain('clerk') });
+    void codeOf(rig.silo.grain(Clerk, 'k').keep(0));
+    await expect.poll(() => write.hits).toBe(1);
     await rig.silo.stream(Numbers, 'k').next(1);
     await expect.poll(() => runs).toBeGreaterThan(2);
     await rig.crash();

@@ -2,6 +2,7 @@ import { hostname } from 'node:os';
 import { MillraceError, messageOf } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { Services } from '../silo/services.ts';
+import type { PendingWrite } from '../storage/records.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { type Awaitable, allFinished, ignore, recoveryDelayMs, sleep, until } from '../waiting.ts';
 import { joinAddress, type Security } from '../wire/sockets.ts';
@@ -39,6 +40,7 @@ export class Cluster extends Ownership {
   readonly #options: ClusterOptions;
   /** Every type that has been hosted while this silo ran. A call to one whose hosts are all restarting waits. */
   readonly #modes = new Map<string, Mode>();
+  readonly #awaitingLease: PendingWrite[] = [];
   /** It has the whole pub/sub store in memory, and hears of every change to it. */
   #informed = false;
   #begun = false;
@@ -150,6 +152,13 @@ export class Cluster extends Ownership {
     return (
       this.looksAfter(grain) && this.#hasLease() && !(tenure.handingOver && tenure.isStillElsewhere(grainHash(grain)))
     );
+  }
+
+  /** If there is no lease, holds back the news that a write was applied. An eviction fails the write meanwhile. */
+  awaitsLease(write: PendingWrite): boolean {
+    if (this.#hasLease()) return false;
+    this.#awaitingLease.push(write);
+    return true;
   }
 
   /** New work for the grain may go into its mailbox here. For a guest, registering may yet show it to be elsewhere. */
@@ -272,6 +281,7 @@ export class Cluster extends Ownership {
     const { tenure, table, beats, joined } = this.membership;
     const { sweeper, logger, closed } = this.services;
     if (closed.aborted) return;
+    for (const write of this.#awaitingLease.splice(0)) write.written(true);
     this.directory.heard();
     this.handover.steerTracks();
     this.routes.retry();

@@ -8,7 +8,7 @@ import { decodeRecord, recordKeys } from '../storage/layout.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { ErrorDetails } from '../values/error-details.ts';
-import { abortable } from '../waiting.ts';
+import { abortable, ignore } from '../waiting.ts';
 import { Envelope } from './envelope.ts';
 import { LETTER_ID, type Letter } from './letter.ts';
 
@@ -51,6 +51,10 @@ export interface DeadLetters {
 export const waitOptions = shape({ signal: abortSignal });
 const listOptions = shape({ after: text, limit: integer(1, 1000), signal: abortSignal });
 
+/** The note that a letter has been replayed or discarded. */
+type Settled = readonly [id: string, at: number];
+const NOTE_LIFE_MS = 24 * 3_600_000;
+
 const notFound = (id: unknown): MillraceError =>
   new MillraceError(
     'NOT_FOUND',
@@ -61,6 +65,7 @@ export class Letters implements DeadLetters {
   readonly #services: Services;
   /** Replays outside a grain, which have no turn to keep them apart. */
   readonly #replaying = new Set<string>();
+  #notesSweptAt = 0;
 
   constructor(services: Services) {
     this.#services = services;
@@ -73,8 +78,21 @@ export class Letters implements DeadLetters {
     this.#services.logger.warn({ id, namespace: entry.namespace, subscriber, error }, 'An event became a dead letter.');
   }
 
-  remove(id: string): Promise<void> {
-    return this.#services.records.remove(recordKeys.letter(id));
+  /** It leaves a note behind, since a write of the letter that was given up for lost could still bring it back. */
+  async remove(id: string): Promise<void> {
+    const { records } = this.#services;
+    await records.create<Settled>(recordKeys.settled(id), [id, Date.now()]);
+    await records.remove(recordKeys.letter(id));
+    if (Date.now() - this.#notesSweptAt < NOTE_LIFE_MS) return;
+    this.#notesSweptAt = Date.now();
+    this.#sweepNotes().catch(ignore);
+  }
+
+  async #sweepNotes(): Promise<void> {
+    const { records } = this.#services;
+    for await (const [id, at] of records.scan<Settled>(recordKeys.settled(''))) {
+      if (Date.now() - at >= NOTE_LIFE_MS) await records.remove(recordKeys.settled(id));
+    }
   }
 
   async list(options: Parameters<DeadLetters['list']>[0] = {}): Promise<DeadLetter[]> {
@@ -191,7 +209,9 @@ export class Letters implements DeadLetters {
   async #get(id: string): Promise<Letter> {
     const letter = LETTER_ID.test(id) ? await this.#services.records.get<Letter>(recordKeys.letter(id)) : undefined;
     if (letter === undefined) throw notFound(id);
-    return letter;
+    if ((await this.#services.records.read(recordKeys.settled(id))) === undefined) return letter;
+    await this.remove(id);
+    throw notFound(id);
   }
 
   #present({

@@ -67,9 +67,9 @@ export class DeliveryRun extends Work implements CommitWaiter {
     this.#consumer.wake();
   }
 
-  lost(): void {
+  lost(error: unknown): void {
     this.#lane.giveBack(this.#lane.taken);
-    this.#consumer.failures().trouble();
+    this.#consumer.failures().trouble(error);
     this.#consumer.wake();
   }
 
@@ -106,9 +106,9 @@ export class DeliveryRun extends Work implements CommitWaiter {
         ]);
         this.keepChanges();
       }
-    } catch {
+    } catch (error) {
       this.#undo();
-      this.#consumer.failures().trouble();
+      this.#consumer.failures().trouble(error);
     }
     this.#finish(host);
   }
@@ -195,7 +195,7 @@ export class DeliveryRun extends Work implements CommitWaiter {
   #acknowledge(): void {
     const { ledger } = this;
     if (ledger.failure !== undefined) {
-      this.lost();
+      this.lost(ledger.failure);
     } else if (this.#count > 0) {
       const last = this.#lane.events[this.#lane.taken - 1] as Envelope;
       // This alone causes no write. A delivery that changed nothing is safe to repeat, and any later write carries it.

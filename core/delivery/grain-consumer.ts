@@ -113,9 +113,9 @@ export class GrainConsumer implements Consumer {
       lane.taken = (await cluster.routes.send(this.grain, errand)) as number;
       this.retries?.succeeded();
       lane.confirm(lane.taken);
-    } catch {
+    } catch (error) {
       lane.taken = 0;
-      this.failures().trouble();
+      this.failures().trouble(error);
     }
     this.ended();
   }

@@ -34,6 +34,16 @@ export const LETTER_ID = /^[0-9a-z]{9}-[0-9a-z]{11}-[\w-]{16}$/;
 const sortable = (value: number, width: number): string =>
   Math.max(0, Math.floor(value)).toString(36).padStart(width, '0');
 
+const MAX_PAYLOAD_BYTES = 4.5 * 2 ** 20;
+
+/** A broker can hold larger events than a turn can commit. The letter then keeps the start, and cannot be replayed. */
+function withinLimit(entry: LogEntry): LogEntry {
+  const { payload } = entry;
+  if (payload.length <= MAX_PAYLOAD_BYTES) return entry;
+  const fault = `The letter holds the first ${MAX_PAYLOAD_BYTES} of the event's ${payload.length} bytes. The log has the rest.`;
+  return { ...entry, payload: payload.subarray(0, MAX_PAYLOAD_BYTES), fault };
+}
+
 /** The id is derived, so filing a letter twice leaves one. It starts with the event's time, so letters list in order. */
 export function letterFor(
   provider: string,
@@ -45,7 +55,7 @@ export function letterFor(
   const { fault, origin } = event;
   const lostStream =
     subscriber.kind === 'implicit' ? { namespace: subscriber.namespace, key: key ?? '' } : subscriber.stream;
-  const entry = fault?.lostFrom === undefined ? event.entry : { ...event.entry, ...lostStream };
+  const entry = fault?.lostFrom === undefined ? withinLimit(event.entry) : { ...event.entry, ...lostStream };
   const unique = digest([subscriber.id, key ?? '', origin.partition], 16);
   const type =
     subscriber.kind === 'implicit'

@@ -75,7 +75,7 @@ export class OutsideConsumer implements Consumer {
       } catch (error) {
         lane.taken = 0;
         this.#retries ??= new Retries(services);
-        if (observation === undefined) this.#retries.trouble();
+        if (observation === undefined) this.#retries.trouble(error);
         else this.#retries.failed(offset, last.entry.offset, error);
       }
       this.handling = false;

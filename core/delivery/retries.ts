@@ -1,4 +1,4 @@
-import { type ErrorCode, MillraceError } from '../errors.ts';
+import { type ErrorCode, MillraceError, messageOf } from '../errors.ts';
 import type { Services } from '../silo/services.ts';
 import { isHopeless } from '../streams/observer.ts';
 import { recoveryDelayMs } from '../waiting.ts';
@@ -15,6 +15,9 @@ const NOT_THE_EVENTS_FAULT: ReadonlySet<ErrorCode> = new Set([
   'FORMAT_TOO_NEW',
 ]);
 const MAX_CAUSES = 8;
+/** About ten seconds in, which is longer than a failover takes, and then about once a minute. */
+const FIRST_REPORTED_TROUBLE = 10;
+const TROUBLES_BETWEEN_REPORTS = 30;
 
 function isPlatformTrouble(services: Services, error: unknown): boolean {
   let cause = error;
@@ -73,14 +76,22 @@ export class Retries {
     this.#troubles = 0;
   }
 
-  trouble(): void {
-    if (this.#restMs === 0 || !this.troubled) this.#restMs = recoveryDelayMs(++this.#troubles);
+  trouble(error: unknown): void {
+    if (this.#restMs > 0 && this.troubled) return;
+    this.#restMs = recoveryDelayMs(++this.#troubles);
+    // A store or a log that is down has reported itself. Anything else would hold this subscriber up unexplained.
+    if (this.#troubles % TROUBLES_BETWEEN_REPORTS === FIRST_REPORTED_TROUBLE && !this.#services.stores.struggling(0)) {
+      this.#services.logger.warn(
+        { error: messageOf(error) },
+        'A subscriber is held up, and its events are kept for it.',
+      );
+    }
   }
 
   /** The events from `first` through `last` failed together. */
   failed(first: number, last: number, error: unknown): void {
     if (isPlatformTrouble(this.#services, error) || this.isExhausted(first)) {
-      this.trouble();
+      this.trouble(error);
       return;
     }
     this.#troubles = 0;

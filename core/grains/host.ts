@@ -205,21 +205,19 @@ export class GrainHost extends Mailbox implements Caller {
     if (this.#activation?.discarded) this.#dropDiscarded(this.#activation);
     const ledger = this.#ledger;
     if (this.first === undefined) return false;
+    const urgent = this.first.parent !== undefined || this.type.perSilo;
     if (ledger === undefined) {
       // With no ledger there is no activation, and so nothing to load the grain for.
       if (this.first instanceof DeactivateTurn) return this.shift() !== undefined;
-      const urgent = this.first.parent !== undefined || this.type.perSilo;
       if (!this.#loading && this.services.residency.admit(this, urgent)) void this.#load();
       return false;
     }
     if (ledger.congested) return false;
 
-    let work = this.shift() as Work;
-    if (this.#activation === undefined && work.needsActivation(ledger)) {
-      this.services.residency.stay(this);
-      work = new ActivateTurn(work);
-    }
-    this.#start(work, ledger);
+    const activates = this.#activation === undefined && this.first.needsActivation(ledger);
+    if (activates && !this.services.residency.mayActivate(this, urgent)) return false;
+    const work = this.shift() as Work;
+    this.#start(activates ? new ActivateTurn(work) : work, ledger);
     return true;
   }
 

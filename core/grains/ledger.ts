@@ -148,6 +148,8 @@ export class Ledger implements PendingWrite {
       );
       return;
     }
+    // With no lease, a new owner may have read the record just before this write, and would never show it.
+    if (this.#host.services.cluster?.awaitsLease(this)) return;
     const waiters = this.#waitingForThisWrite;
     this.#version++;
     this.#writing = false;

@@ -56,48 +56,61 @@ export class Outbox {
     this.#sending = true;
     const { record } = this.#ledger;
     const { logger, closed } = this.#host.services;
-    for (let failures = 0; this.#durable > 0 && this.#ledger.failure === undefined && !closed.aborted; ) {
-      const effects = record.outbox?.slice(0, this.#durable) ?? [];
-      try {
-        await this.#carryOut(effects);
-        failures = 0;
-        this.#forget(effects);
-      } catch (error) {
-        // A store or log that is down reports itself. This names the grain when the trouble lasts.
-        if (++failures % 30 === 0)
-          logger.warn({ grain: this.#host.label, error: messageOf(error) }, 'An outbox cannot be sent.');
-        await sleep(recoveryDelayMs(failures), closed);
+    const wanted = (): boolean => this.#ledger.failure === undefined && !closed.aborted;
+    const persist = async (task: () => Promise<unknown>): Promise<void> => {
+      for (let failures = 1; wanted(); failures++) {
+        try {
+          await task();
+          return;
+        } catch (error) {
+          // A store or log that is down reports itself. This names the grain when the trouble lasts.
+          if (failures % 30 === 0)
+            logger.warn({ grain: this.#host.label, error: messageOf(error) }, 'An outbox cannot be sent.');
+          await sleep(recoveryDelayMs(failures), closed);
+        }
       }
+    };
+    while (this.#durable > 0 && wanted()) {
+      const effects = record.outbox?.slice(0, this.#durable) ?? [];
+      await Promise.all(this.#tasksFor(effects).map(persist));
+      if (wanted()) this.#forget(effects);
     }
     this.#sending = false;
   }
 
-  async #carryOut(effects: readonly Effect[]): Promise<void> {
-    const { channels, letters } = this.#host.services;
+  /** One task for each provider and one for the store, so that one that is down makes no other repeat its part. */
+  #tasksFor(effects: readonly Effect[]): (() => Promise<unknown>)[] {
     const publishes = new Map<string, NewEntry[]>();
-    const tasks: (() => Promise<void>)[] = [];
+    const others: Exclude<Effect, { kind: 'publish' }>[] = [];
     for (const effect of effects) {
-      if (effect.kind === 'publish') {
-        const entries = publishes.get(effect.provider);
-        if (entries === undefined) publishes.set(effect.provider, [effect.entry]);
-        else entries.push(effect.entry);
-      } else if (effect.kind === 'state') {
-        tasks.push(() => copyOut(this.#host.services, this.#host.address, effect.state));
-      } else if (effect.kind === 'subscribe') {
-        tasks.push(async () =>
-          channels.get(effect.subscription.provider).explicit.add(effect.subscription, this.#host.address),
-        );
-      } else if (effect.kind === 'unsubscribe') {
-        tasks.push(async () => channels.get(effect.provider).explicit.remove(effect.id));
-      } else if (effect.kind === 'file-letter') {
-        tasks.push(() => letters.file(effect.letter));
-      } else {
-        tasks.push(() => letters.remove(effect.id));
-      }
+      if (effect.kind !== 'publish') others.push(effect);
+      else if (!publishes.get(effect.provider)?.push(effect.entry)) publishes.set(effect.provider, [effect.entry]);
     }
-    for (const [provider, entries] of publishes) tasks.push(async () => channels.durable(provider).append(entries));
-    // They start in order, and both the appender and the store's updates keep the order within one stream or key.
-    await allFinished(tasks.map((task) => task()));
+    const { channels } = this.#host.services;
+    const tasks = [...publishes].map(
+      ([provider, entries]) =>
+        (): Promise<unknown> =>
+          channels.durable(provider).append(entries),
+    );
+    // They start in order, and the store's updates keep the order within one key.
+    if (others.length > 0) tasks.push(() => allFinished(others.map((effect) => this.#carryOut(effect))));
+    return tasks;
+  }
+
+  async #carryOut(effect: Exclude<Effect, { kind: 'publish' }>): Promise<void> {
+    const { services, address } = this.#host;
+    switch (effect.kind) {
+      case 'state':
+        return copyOut(services, address, effect.state);
+      case 'subscribe':
+        return services.channels.get(effect.subscription.provider).explicit.add(effect.subscription, address);
+      case 'unsubscribe':
+        return services.channels.get(effect.provider).explicit.remove(effect.id);
+      case 'file-letter':
+        return services.letters.file(effect.letter);
+      case 'remove-letter':
+        return services.letters.remove(effect.id);
+    }
   }
 
   #forget(sent: readonly Effect[]): void {

@@ -4,6 +4,7 @@ import type { DeactivationReason } from './grain.ts';
 import type { GrainType } from './grain-type.ts';
 import type { GrainHost } from './host.ts';
 
+const ROTATION_MS = 500;
 const MAX_SWEEP_INTERVAL_MS = 30_000;
 
 /** Decides which grains stay in memory: it collects the idle ones, and keeps their number under the cap. */
@@ -18,6 +19,7 @@ export class Residency {
   #leaving = 0;
   /** The last search found every grain busy, so the next one to rest is the one to go. */
   #allBusy = false;
+  #rotation: NodeJS.Timeout | undefined;
   #hand: Iterator<GrainHost> | undefined;
   readonly #clock: Clock;
   #stopSweeping: () => void = ignore;
@@ -42,6 +44,7 @@ export class Residency {
 
   stop(): void {
     this.#stopSweeping();
+    clearTimeout(this.#rotation);
   }
 
   *hosts(): Generator<GrainHost> {
@@ -72,11 +75,13 @@ export class Residency {
     host.deactivate(reason);
   }
 
-  /** A grain is being activated, perhaps by work that came while it was on its way out. */
-  stay(host: GrainHost): void {
-    if (host.place !== 'leaving') return;
-    this.#move(host, 'held');
-    this.#makeRoom();
+  /** Whether a loaded grain may be activated. One that was on its way out goes behind those who wait for a place. */
+  mayActivate(host: GrainHost, urgent: boolean): boolean {
+    if (host.place === 'leaving') {
+      this.#move(host, 'none');
+      this.#admitWaiting();
+    }
+    return this.admit(host, urgent);
   }
 
   /** An active grain has nothing to do. */
@@ -91,6 +96,10 @@ export class Residency {
     if (host.type.hosts.get(host.slot) === host) host.type.hosts.delete(host.slot);
     host.services.cluster?.released(host);
     this.#move(host, 'none');
+    this.#admitWaiting();
+  }
+
+  #admitWaiting(): void {
     while (this.#held < this.#cap && this.#nextWaiting < this.#waiting.length) {
       const next = this.#waiting[this.#nextWaiting++] as GrainHost;
       if (next.place !== 'waiting') continue;
@@ -132,6 +141,20 @@ export class Residency {
         else this.retire(step.value, 'capacity');
       }
     }
+    if (this.#allBusy) this.#rotation ??= setTimeout(() => this.#rotate(), ROTATION_MS).unref();
+  }
+
+  /** Grains with a backlog never rest, so now and then some have to give their places up to those who wait. */
+  #rotate(): void {
+    this.#rotation = undefined;
+    let wanted = Math.min(this.#shortfall(), Math.ceil(this.#cap / 4));
+    for (const host of this.hosts()) {
+      if (wanted <= 0) break;
+      if (host.place !== 'held' || !host.active || host.type.perSilo) continue;
+      this.retire(host, 'capacity');
+      wanted--;
+    }
+    if (this.#waitingCount > 0) this.#makeRoom();
   }
 
   #collectIdle(): void {

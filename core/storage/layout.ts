@@ -29,6 +29,7 @@ export const recordKeys = {
   subscription: (provider: string, id: string): string => `subscription/${provider}/${id}`,
   named: (provider: string, namespace: string, key: string, name: string): string =>
     `named/${provider}/${digest([namespace, key, name], 32)}`,
+  settled: (id: string): string => `settled/${id}`,
   letter: (id: string): string => `letter/${id}`,
 } as const;
 

@@ -1,4 +1,4 @@
-import { MillraceError } from '../errors.ts';
+import { hasCode, MillraceError, messageOf } from '../errors.ts';
 import { sendErrand } from '../grains/errands.ts';
 import { GrainRecord } from '../grains/grain-record.ts';
 import { perform } from '../grains/task-turn.ts';
@@ -148,7 +148,7 @@ export class DueSweeper {
 
   /** Not awaited by the sweep, so that one slow reminder delays no other grain's. */
   async #send(record: StoredRecord, shard: number): Promise<void> {
-    const { ownership, catalog, stopping } = this.#services;
+    const { ownership, catalog, stopping, logger } = this.#services;
     const again = this.#waking.has(record.key);
     this.#waking.set(record.key, again);
     if (again) return;
@@ -159,8 +159,12 @@ export class DueSweeper {
       if (concerned && !stopping.aborted)
         await sendErrand(this.#services, grain, { operation: 'wake', payload: [record.version, record.fence] });
       if (this.#waking.get(record.key)) this.#sweepSoon(shard);
-    } catch {
-      this.retry(shard);
+    } catch (error) {
+      // Trying again soon cannot mend a record that is unreadable, so that one is left to the routine sweep.
+      const unreadable = hasCode(error, 'CORRUPT_DATA') || hasCode(error, 'FORMAT_TOO_NEW');
+      if (unreadable)
+        logger.error({ record: record.key, error: messageOf(error) }, 'A grain that is due cannot be loaded.');
+      else this.retry(shard);
     }
     this.#waking.delete(record.key);
     this.#woke.ring();

@@ -60,7 +60,7 @@ export type { ErrorDetails } from './core/values/error-details.ts';
 export type { TlsOptions } from './core/wire/sockets.ts';
 export { match } from './filters/match.ts';
 export type { Query } from './filters/query.ts';
-export { embeddedStore } from './providers/embedded/embedded-store.ts';
+export { type EmbeddedStoreOptions, embeddedStore } from './providers/embedded/embedded-store.ts';
 export { memoryStore } from './providers/memory/memory-store.ts';
 export { type SimpleStreamsOptions, simpleStreams } from './providers/simple/simple-streams.ts';
 export { type StoreStreamsOptions, storeStreams } from './providers/store-streams/store-streams.ts';

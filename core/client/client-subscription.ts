@@ -16,7 +16,7 @@ import { aborted, ignore, recoveryDelayMs, sleep } from '../waiting.ts';
 import type { Connection } from '../wire/connection.ts';
 import { fromWire } from '../wire/events.ts';
 import type { Gateways } from './gateways.ts';
-import type { EventsRequest, ProgressRequest, StreamName, SubscribeRequest } from './protocol.ts';
+import type { EventsRequest, ProgressRequest, StreamName, SubscribeReply, SubscribeRequest } from './protocol.ts';
 
 const PASSING = [
   'SILO_LOST',
@@ -49,10 +49,13 @@ export class ClientSubscription implements Subscription {
   readonly #options: SubscribeOptions;
   /** For each partition, the first offset that has not been handled. It is empty for a simple stream. */
   #positions: Map<number, number> | undefined;
+  #log: number | undefined;
   #place: { readonly connection: Connection; readonly number: number; stopWatching(): void } | undefined;
   /** The handler that is running, which the next waits for even if it comes from another silo. */
   #handling: Promise<unknown> = Promise.resolve();
   readonly #unanswered = new Set<(error: unknown) => void>();
+  /** The silo finds which event of a batch threw by sending each again alone, and this one has had that attempt. */
+  #thrown: { readonly where: string; readonly error: unknown } | undefined;
   #generation = 0;
   #ended = false;
 
@@ -128,6 +131,7 @@ export class ClientSubscription implements Subscription {
   async #handle(number: number, events: readonly Envelope[], attempt: number): Promise<void> {
     const { observation } = this.#listener;
     const name = this.#options.name ?? ANONYMOUS;
+    let failure: { error: unknown } | undefined;
     for (let index = 0, count = 1; index < events.length; index += count) {
       if (this.#place?.number !== number) throw notListening();
       const positions = this.#positions;
@@ -137,10 +141,24 @@ export class ClientSubscription implements Subscription {
       // A silo sends events again after a reconnection, and after a later one of their batch has thrown.
       if (durable && attempt === 1 && entry.offset < (positions.get(origin.partition) ?? 0)) continue;
       count = observation.span(events, index, MAX_RUN_EVENTS);
-      await observation.deliver(events, index, count, name, attempt, this.#client.values);
+      const where = (): string => `${number} ${origin.partition} ${entry.offset}`;
+      const thrown = this.#thrown;
+      if (thrown !== undefined && thrown.where === where() && count === 1) {
+        this.#thrown = undefined;
+        throw thrown.error;
+      }
+      try {
+        await observation.deliver(events, index, count, name, attempt, this.#client.values);
+      } catch (error) {
+        if (durable && count === 1 && events.length > 1) this.#thrown = { where: where(), error };
+        if (durable) throw error;
+        // A simple stream sends nothing again, so the rest of the batch is handled now.
+        failure ??= { error };
+      }
       const next = (events[index + count - 1] as Envelope).entry.offset + 1;
       if (durable) positions.set(origin.partition, Math.max(next, positions.get(origin.partition) ?? 0));
     }
+    if (failure !== undefined) throw failure.error;
   }
 
   /** Subscribes on some silo. The first time it gives up when a request would, and later it never does. */
@@ -164,9 +182,12 @@ export class ClientSubscription implements Subscription {
           bytes,
           this.#positions && [...this.#positions],
           this.#listener.pulled === true,
+          this.#log,
         ];
-        const subscribed = connection.request('subscribe', request).then((starts) => {
-          this.#positions ??= new Map(starts as Starts);
+        const subscribed = connection.request('subscribe', request).then((reply) => {
+          const [starts, log] = reply as SubscribeReply;
+          this.#positions ??= new Map(starts);
+          this.#log = log;
         });
         this.#handling = Promise.allSettled([this.#handling, subscribed]);
         await subscribed;
@@ -202,7 +223,7 @@ export class ClientSubscription implements Subscription {
     place.stopWatching();
     this.#client.live.delete(place.number);
     try {
-      const request = place.connection.request('unsubscribe', [place.number, forget]);
+      const request = place.connection.request('unsubscribe', [place.number, forget, [...(this.#positions ?? [])]]);
       // A loop that has stopped pulling never answers, and must not keep the connection from closing.
       for (const refuse of this.#unanswered) refuse(notListening());
       await request;

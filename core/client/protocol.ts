@@ -20,16 +20,21 @@ export type PublishRequest = [
   context: string | undefined,
 ];
 
-/** `resume` takes the place of the options' start, after a reconnection. The reply is where it really starts. */
+/** `resume` takes the place of the options' start, after a reconnection, and `log` is the log that it refers to. */
 export type SubscribeRequest = [
   number: number,
   stream: StreamName,
   options: Uint8Array,
   resume: Starts | undefined,
   pulled: boolean,
+  log: number | undefined,
 ];
 
-export type UnsubscribeRequest = [number: number, forget: boolean];
+/** Where it really starts, and the tag of the log. A simple stream has none. */
+export type SubscribeReply = [starts: Starts, log: number | undefined];
+
+/** `reached` is how far the client's handler has got, which may be into a batch that it has not answered. */
+export type UnsubscribeRequest = [number: number, forget: boolean, reached?: Starts];
 
 /** From the silo. It is answered when the client's handler has finished, which is the back-pressure. */
 export type EventsRequest = [number: number, events: WireEvent[], attempt: number];

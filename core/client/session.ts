@@ -7,6 +7,7 @@ import { keyText } from '../grains/keys.ts';
 import { identifier, oneOf } from '../options.ts';
 import { recordKeys } from '../storage/layout.ts';
 import { defineStream } from '../streams/definition.ts';
+import { DurableChannel } from '../streams/durable-channel.ts';
 import { asciiJson } from '../streams/entry-codec.ts';
 import { itemSpan, type Receiver } from '../streams/observer.ts';
 import { publishOptions, type StreamLocation } from '../streams/publisher.ts';
@@ -24,6 +25,7 @@ import type {
   ProgressRequest,
   PublishRequest,
   StreamName,
+  SubscribeReply,
   SubscribeRequest,
   Survey,
   UnsubscribeRequest,
@@ -32,6 +34,25 @@ import type {
 const MAX_SUBSCRIPTIONS = 100_000;
 const PROGRESS_INTERVAL_MS = 30_000;
 const entryKind = oneOf('item', 'error', 'complete');
+
+function startsOf(sent: Starts): Starts {
+  const isPosition = (start: unknown): boolean =>
+    Array.isArray(start) && start.length === 2 && start.every((part) => Number.isSafeInteger(part) && part >= 0);
+  if (!Array.isArray(sent) || !sent.every(isPosition))
+    throw protocolError('A position is not a partition and an offset.');
+  return sent;
+}
+
+function checkResumption(channel: DurableChannel | undefined, starts: Starts, log: number | undefined): void {
+  if (log !== channel?.layout.tag)
+    throw new MillraceError('LOG_REPLACED', 'The subscription was reading another log than the cluster has now.');
+  // A partition that was added a moment ago is noticed by each silo in its own time, so the client tries again.
+  if (starts.some(([partition]) => partition >= (channel?.readers.length ?? 0)))
+    throw new MillraceError(
+      'SILO_UNAVAILABLE',
+      'This silo does not know a partition that the subscription was reading.',
+    );
+}
 
 /** A silo's side of one client's connection. The connection is the client's lease: its subscriptions end with it. */
 export class ClientSession {
@@ -125,36 +146,39 @@ export class ClientSession {
     return channel.resolveStart(id, to as StartOptions);
   }
 
-  async #subscribe([number, name, bytes, resume, pulled]: SubscribeRequest): Promise<Starts> {
+  async #subscribe([number, name, bytes, resume, pulled, log]: SubscribeRequest): Promise<SubscribeReply> {
     const { services } = this.#cluster;
     if (this.#subscriptions.size >= MAX_SUBSCRIPTIONS || this.#subscriptions.has(number)) {
       throw new MillraceError('OVERLOADED', `A client may have ${MAX_SUBSCRIPTIONS} subscriptions on one silo.`);
     }
+    const location = this.#locate(name);
+    const durable = location.channel instanceof DurableChannel ? location.channel : undefined;
+    if (resume !== undefined) checkResumption(durable, startsOf(resume), log);
     const listener = {
       observation: this.#receiver(number),
       onEnd: ignore,
       onLoss: (error: MillraceError) => this.#tell([number, [], JSON.stringify(describeError(error))]),
       exclusive: true,
       pulled: pulled === true,
-      resume: resume?.map(
-        ([partition, offset]) => [Math.max(0, partition | 0), Math.max(0, Math.floor(offset)) || 0] as const,
-      ),
+      resume,
     };
     const opening = OutsideSubscription.open(
       services,
-      this.#locate(name),
+      location,
       listener,
       decodeValue(bytes, services.outside) as SubscribeOptions,
     );
     this.#subscriptions.set(number, opening);
     opening.catch(() => this.#subscriptions.delete(number));
-    return (await opening).starts;
+    return [(await opening).starts, durable?.layout.tag];
   }
 
-  async #unsubscribe([number, forget]: UnsubscribeRequest): Promise<void> {
+  async #unsubscribe([number, forget, reached = []]: UnsubscribeRequest): Promise<void> {
+    const starts = startsOf(reached);
     const opening = this.#subscriptions.get(number);
     this.#subscriptions.delete(number);
     const handle = await opening;
+    handle?.reach(starts);
     await (forget ? handle?.unsubscribe() : handle?.close());
   }
 

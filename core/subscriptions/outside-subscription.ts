@@ -13,6 +13,7 @@ import {
   type StartOptions,
   type Starts,
   type SubscribeOptions,
+  startIn,
   startOptions,
   subscribeOptions,
 } from './subscription.ts';
@@ -65,6 +66,7 @@ export class OutsideSubscription implements Subscription {
   #subscriber: OutsideSubscriber | undefined;
   #closing: Promise<void> | undefined;
   #handling: Promise<void> | undefined;
+  #reached: Starts = [];
   #unsaved = false;
   #saved = '';
   #savedAt = 0;
@@ -150,7 +152,16 @@ export class OutsideSubscription implements Subscription {
   }
 
   progress(): Starts {
-    return this.#subscriber === undefined ? [] : this.#location.channel.progressOf(this.#subscriber);
+    const confirmed = this.#subscriber === undefined ? [] : this.#location.channel.progressOf(this.#subscriber);
+    return confirmed.map(([partition, offset]) => [
+      partition,
+      Math.max(offset, startIn(this.#reached, partition) ?? 0),
+    ]);
+  }
+
+  /** A client that is about to close it has handled everything before these positions. */
+  reach(starts: Starts): void {
+    this.#reached = starts;
   }
 
   get pulled(): boolean {

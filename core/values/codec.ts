@@ -1,6 +1,8 @@
 import { Packr } from 'msgpackr';
+import { wrapError } from '../errors.ts';
 import type { ClassRegistry, ValueContext } from './context.ts';
 import { lower, type Shape } from './lower.ts';
+import { refuseExtensions } from './plain-pack.ts';
 import { raise } from './raise.ts';
 
 // Standard MessagePack with no records or shared structures, so the bytes need no outside table.
@@ -18,6 +20,7 @@ export function unpack(bytes: Uint8Array): unknown {
 
 /** Decodes values that were packed one after another. */
 export function unpackAll(bytes: Uint8Array): unknown[] {
+  refuseExtensions(bytes);
   return packr.unpackMultiple(bytes);
 }
 
@@ -28,6 +31,11 @@ export function encodeValue(value: unknown, classes: ClassRegistry, root: string
 }
 
 export function decodeValue(bytes: Uint8Array, context: ValueContext): unknown {
-  const [data, shape] = unpack(bytes) as [unknown, Shape?];
-  return raise(data, shape, context);
+  try {
+    refuseExtensions(bytes);
+    const [data, shape] = unpack(bytes) as [unknown, Shape?];
+    return raise(data, shape, context);
+  } catch (error) {
+    throw wrapError('CORRUPT_DATA', 'A value cannot be decoded', error);
+  }
 }

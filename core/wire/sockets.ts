@@ -1,5 +1,13 @@
 import { once } from 'node:events';
-import { type AddressInfo, connect, createServer, isIP, type Server, type Socket } from 'node:net';
+import {
+  type AddressInfo,
+  connect,
+  createServer,
+  isIP,
+  type Server,
+  type Socket,
+  type TcpNetConnectOpts,
+} from 'node:net';
 import { MillraceError, messageOf } from '../errors.ts';
 import { flag, type Rule, rule, shape, text } from '../options.ts';
 import { ignore } from '../waiting.ts';
@@ -65,15 +73,20 @@ async function shake<T>(
   }
 }
 
+async function connectWithTls(target: TcpNetConnectOpts, { cert, key, ca, servername }: TlsOptions): Promise<Socket> {
+  const tls = await import('node:tls');
+  try {
+    return tls.connect({ host: target.host, port: target.port, cert, key, ca, servername });
+  } catch (cause) {
+    throw new MillraceError('CONNECTION_REFUSED', `The tls option cannot be used: ${messageOf(cause)}`, { cause });
+  }
+}
+
 /** Rejects with `CONNECTION_REFUSED` if trying again cannot help, and otherwise with `SILO_UNAVAILABLE`. */
 export async function dial(address: string, security: Security, role: Role, signal: AbortSignal): Promise<Connection> {
   const [, ipv6, name, port] = ADDRESS.exec(address) ?? [];
   const target = { host: ipv6 ?? name, port: Number(port) };
-  const { cert, key, ca, servername } = security.tls ?? {};
-  const socket =
-    security.tls === undefined
-      ? connect(target)
-      : (await import('node:tls')).connect({ ...target, cert, key, ca, servername });
+  const socket = security.tls === undefined ? connect(target) : await connectWithTls(target, security.tls);
   const abort = (): void => void socket.destroy();
   signal.addEventListener('abort', abort);
   if (signal.aborted) abort();

@@ -134,7 +134,8 @@ describe.each(stores)('dead letters, on the %s store', (_, newStore) => {
         const [first, last] = /offsets (\d+) to (\d+) of partition 0/.exec(letter.error.message).slice(1).map(Number);
         return upTo(last + 1).slice(first);
       });
-      expect([...handled, ...named].sort((a, b) => a - b)).toEqual(upTo(TOTAL));
+      // A range may be named twice: once for a lagging grain, and once for its whole type if that was overtaken too.
+      expect([...handled, ...new Set(named)].sort((a, b) => a - b)).toEqual(upTo(TOTAL));
       expect(handled).toEqual(handled.toSorted((a, b) => a - b));
       expect(handled.at(-1)).toBe(TOTAL - 1);
       await expect(rig.silo.deadLetters.replay(letters[0].id)).rejects.toMatchObject({ code: 'NOT_SUPPORTED' });

@@ -71,6 +71,10 @@ class RunningSilo implements Silo {
     return silo;
   }
 
+  static servicesOf(silo: Silo): Services {
+    return (silo as RunningSilo).#services;
+  }
+
   get address(): string | undefined {
     return this.#services.cluster?.address;
   }
@@ -122,3 +126,6 @@ class RunningSilo implements Silo {
 export function startSiloOn(store: Store, options: CoreOptions): Promise<Silo> {
   return RunningSilo.start(new Services(options, store), options.signal);
 }
+
+/** For the test kit, which has to kill a silo and look into its grains. */
+export const servicesOf: (silo: Silo) => Services = RunningSilo.servicesOf;

@@ -1,13 +1,17 @@
 export { CallbackSet, type CallbackSetOptions } from './core/calls/callback-set.ts';
 export type { Callback } from './core/calls/callbacks.ts';
 export type { RequestContext } from './core/calls/context.ts';
-export type { CallInfo, DeliveryInfo, Interceptor, Interceptors } from './core/calls/interceptors.ts';
+export type { CallInfo, DeliveryInfo, Interceptor, Interceptors, PublishInfo } from './core/calls/interceptors.ts';
 export type { MethodOptions } from './core/calls/methods.ts';
 export type { CallOptions } from './core/calls/outgoing.ts';
 export { type Client, type ClientOptions, connect } from './core/client/client.ts';
 export type { ClusterOptions } from './core/cluster/options.ts';
 export type { Placement, PlacementStrategy, SiloInfo } from './core/cluster/placement.ts';
 export type { DeadLetter, DeadLetters, WaitOptions } from './core/delivery/dead-letters.ts';
+export type { Diagnostics, Feed } from './core/diagnostics/diagnostics.ts';
+export type { EventFate, Explanation } from './core/diagnostics/explain.ts';
+export type { GrainReport } from './core/diagnostics/inspect.ts';
+export type { Monitor } from './core/diagnostics/monitor.ts';
 export { type ErrorCode, MillraceError } from './core/errors.ts';
 export { type DeactivationReason, Grain, type GrainClass, type GrainOptions } from './core/grains/grain.ts';
 export type { Key } from './core/grains/keys.ts';
@@ -40,7 +44,7 @@ export type { Due, RecordWrite, Store, StoreContext, StoredRecord, StoreLogOptio
 export { defineService, type ServiceKey, type ServiceSource } from './core/silo/injection.ts';
 export type { RetryOptions } from './core/silo/settings.ts';
 export type { Silo, StopOptions } from './core/silo/silo.ts';
-export type { PartitionStatus, SiloStatus } from './core/silo/status.ts';
+export type { PartitionStatus, ProviderStatus, SiloStatus } from './core/silo/status.ts';
 export { defineStream, type StreamDefinition, type StreamOptions } from './core/streams/definition.ts';
 export type { StreamItem } from './core/streams/event-iterator.ts';
 export type { GrainStream } from './core/streams/grain-stream.ts';

@@ -112,7 +112,7 @@ export class Dispatcher {
     terms: CallTerms | undefined,
     signal: AbortSignal | undefined,
   ): Promise<unknown> {
-    return new Promise((resolve, reject) => {
+    const reply = new Promise((resolve, reject) => {
       const { catalog, classes } = this.#services;
       const type = catalog.typeNamed(grain.type);
       if (type === undefined) throw unknownType(grain.type);
@@ -152,6 +152,21 @@ export class Dispatcher {
         throw error;
       }
     });
+    if (this.#services.monitors.current !== undefined) this.#measure(grain, name, reply);
+    return reply;
+  }
+
+  /** Only a method that exists is reported, so that a monitor's labels are bounded by the program. */
+  #measure(grain: GrainAddress, name: string, reply: Promise<unknown>): void {
+    const { catalog, monitors } = this.#services;
+    const method = catalog.typeNamed(grain.type)?.methods.get(name);
+    if (method === undefined || method.step) return;
+    const began = performance.now();
+    const report = (failed: boolean): void => monitors.current?.called(grain, name, performance.now() - began, failed);
+    reply.then(
+      () => report(false),
+      (error: unknown) => error instanceof Moved || report(true),
+    );
   }
 
   /** Nobody waits for it, so this silo has to send it on if its grain turns out to be elsewhere. */

@@ -1,5 +1,6 @@
 import { callable, listOf, type Rule, shape } from '../options.ts';
 import type { Observer, ObserverObject, StreamEvent } from '../streams/observer.ts';
+import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { RequestContext } from './context.ts';
 
@@ -21,13 +22,25 @@ export interface DeliveryInfo {
   readonly events: readonly StreamEvent[];
 }
 
-/** Runs around a call or a delivery. `next` runs the rest of the chain, and what the interceptor returns is the result. */
+/** A publish on its way. An interceptor may replace `context` before it calls `next`. */
+export interface PublishInfo {
+  readonly stream: StreamAddress;
+  readonly kind: 'item' | 'error' | 'complete';
+  readonly items: readonly unknown[];
+  /** The grain that is publishing, if one is. */
+  readonly from?: GrainAddress | undefined;
+  context: RequestContext;
+}
+
+/** Runs around a call, a publish or a delivery. `next` runs the rest of the chain, and what the interceptor returns is the result. */
 export type Interceptor<Info> = (info: Info, next: () => Promise<unknown>) => unknown;
 
 /** Chains that run in order: first the silo's, and then the grain type's. */
 export interface Interceptors {
   /** On the caller's side. */
   readonly outgoing?: readonly Interceptor<CallInfo>[] | undefined;
+  /** On the publisher's side, before the schema. One that waits before it calls `next` can reorder publishes. */
+  readonly publish?: readonly Interceptor<PublishInfo>[] | undefined;
   /** Within the called grain's turn, so a throw undoes it. */
   readonly incoming?: readonly Interceptor<CallInfo>[] | undefined;
   /** Within the turn of a grain's handler. A throw counts as the handler's own. */
@@ -37,11 +50,17 @@ export interface Interceptors {
 export type Chains = { readonly [K in keyof Interceptors]-?: NonNullable<Interceptors[K]> };
 
 export const chainRule: Rule = listOf(callable);
-export const interceptorsRule: Rule = shape({ outgoing: chainRule, incoming: chainRule, delivery: chainRule });
+export const interceptorsRule: Rule = shape({
+  outgoing: chainRule,
+  publish: chainRule,
+  incoming: chainRule,
+  delivery: chainRule,
+});
 
 export function joinChains(first: Interceptors = {}, second: Interceptors = {}): Chains {
   return {
     outgoing: [...(first.outgoing ?? []), ...(second.outgoing ?? [])],
+    publish: [...(first.publish ?? []), ...(second.publish ?? [])],
     incoming: [...(first.incoming ?? []), ...(second.incoming ?? [])],
     delivery: [...(first.delivery ?? []), ...(second.delivery ?? [])],
   };

@@ -1,6 +1,6 @@
 import { LocalCallbacks } from '../calls/callbacks.ts';
 import type { EncodedCall } from '../calls/dispatcher.ts';
-import { chainRule, type Interceptors } from '../calls/interceptors.ts';
+import { type Chains, chainRule, type Interceptors, joinChains } from '../calls/interceptors.ts';
 import { type CallOptions, type CallSource, type CallTerms, isPlainCall, placeCall } from '../calls/outgoing.ts';
 import { MillraceError, quote } from '../errors.ts';
 import { type Key, keyText } from '../grains/keys.ts';
@@ -32,7 +32,7 @@ export interface ClientOptions {
   readonly serviceId?: string | undefined;
   /** The same as the silos' `classes`. */
   readonly classes?: Readonly<Record<string, Class>> | undefined;
-  readonly interceptors?: Pick<Interceptors, 'outgoing'> | undefined;
+  readonly interceptors?: Pick<Interceptors, 'outgoing' | 'publish'> | undefined;
   /** How long connecting, and later each request, waits for a silo to be reachable. 30,000 by default. */
   readonly connectTimeoutMs?: number | undefined;
   /** Stops the connecting. It has no effect afterwards. */
@@ -52,7 +52,7 @@ const clientOptions = shape(
     tls: shape(tlsRules),
     serviceId: identifier,
     classes: byName(callable),
-    interceptors: shape({ outgoing: chainRule }),
+    interceptors: shape({ outgoing: chainRule, publish: chainRule }),
     connectTimeoutMs: integer(1, MAX_TIMER_MS),
     signal: abortSignal,
   },
@@ -64,6 +64,7 @@ const AnyReference = referenceClass([]);
 /** The client's inner side, which its references, streams and subscriptions use. */
 class Session implements Caller, Subscribing {
   readonly classes: ClassRegistry;
+  readonly chains: Chains;
   readonly gateways: Gateways;
   readonly values: ValueContext = this;
   readonly sequencer = new Sequencer();
@@ -75,7 +76,8 @@ class Session implements Caller, Subscribing {
 
   constructor({ seeds, secret, tls, serviceId, classes, interceptors, connectTimeoutMs = 30_000 }: ClientOptions) {
     this.classes = new ClassRegistry(classes);
-    this.#source = { values: this, chain: [...(interceptors?.outgoing ?? [])], from: undefined, inherited: undefined };
+    this.chains = joinChains(interceptors);
+    this.#source = { values: this, chain: this.chains.outgoing, from: undefined, inherited: undefined };
     this.gateways = new Gateways(
       this.callbacks.owner,
       seeds,
@@ -147,6 +149,10 @@ class ClientStream<T> extends OutsideStream<T> {
 
   protected override get sequencer(): Sequencer {
     return this.#session.sequencer;
+  }
+
+  protected override get chain(): Chains['publish'] {
+    return this.#session.chains.publish;
   }
 
   protected override send({ stream, kind, items, batch, id, context }: Publication): Promise<unknown> {

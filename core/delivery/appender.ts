@@ -22,12 +22,14 @@ export class Appender {
   readonly #log: Log;
   readonly #partition: number;
   readonly #outage: Outage;
+  readonly #onAppend: (count: number) => void;
   #queue: NewEntry[] = [];
   #receipts: Receipt[] = [];
   #sending = false;
   #closed: MillraceError | undefined;
 
-  constructor(log: Log, partition: number, outage: Outage) {
+  constructor(log: Log, partition: number, outage: Outage, onAppend: (count: number) => void) {
+    this.#onAppend = onAppend;
     this.#log = log;
     this.#partition = partition;
     this.#outage = outage;
@@ -88,6 +90,7 @@ export class Appender {
       this.#failQueued(outcome);
     } else {
       this.#outage.succeeded('append');
+      this.#onAppend(count);
       this.knownEnd = Math.max(this.knownEnd, (outcome.at(-1) ?? -1) + 1);
       for (let index = 0; index < count; index++) (receipts[index] as Receipt).appended(outcome[index] as number);
     }

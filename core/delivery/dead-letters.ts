@@ -73,6 +73,7 @@ export class Letters implements DeadLetters {
 
   async file(letter: Letter): Promise<void> {
     await this.#services.records.create(recordKeys.letter(letter.id), letter);
+    this.#services.monitors.current?.deadLettered(letter.provider);
     const { id, subscriber, entry } = letter;
     const error = (JSON.parse(letter.error) as ErrorDetails).message.slice(0, 1000);
     this.#services.logger.warn({ id, namespace: entry.namespace, subscriber, error }, 'An event became a dead letter.');

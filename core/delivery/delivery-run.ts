@@ -25,6 +25,8 @@ export class DeliveryRun extends Work implements CommitWaiter {
   #harmless = 0;
   /** How many of the last events taken are to blame if something throws now. */
   #suspects = 0;
+  /** Its events went to the handler, and were not just passed over. */
+  #handled = false;
 
   constructor(consumer: GrainConsumer) {
     super();
@@ -62,7 +64,10 @@ export class DeliveryRun extends Work implements CommitWaiter {
   }
 
   committed(): void {
-    this.#consumer.retries?.succeeded();
+    const { channel, grain, retries } = this.#consumer;
+    const monitor = this.#handled ? channel.services.monitors.current : undefined;
+    monitor?.delivered(grain, channel.name, this.#count, Date.now() - (this.#lane.events[0]?.entry.timestamp ?? 0));
+    retries?.succeeded();
     this.#lane.confirm(this.#count);
     this.#consumer.wake();
   }
@@ -116,6 +121,7 @@ export class DeliveryRun extends Work implements CommitWaiter {
   async #handle(host: GrainHost): Promise<void> {
     const { channel, subscriber, retries } = this.#consumer;
     const { activation } = host;
+    this.#handled = true;
     const lane = this.#lane;
     const began = lane.events.length > lane.taken + 1 ? performance.now() : 0;
     try {

@@ -45,6 +45,11 @@ function withinLimit(entry: LogEntry): LogEntry {
 }
 
 /** The id is derived, so filing a letter twice leaves one. It starts with the event's time, so letters list in order. */
+export function letterId(subscription: string, key: string | undefined, { entry, origin }: Envelope): string {
+  const unique = digest([subscription, key ?? '', origin.partition], 16);
+  return `${sortable(entry.timestamp, 9).slice(-9)}-${sortable(entry.offset, 11)}-${unique}`;
+}
+
 export function letterFor(
   provider: string,
   subscriber: Subscriber,
@@ -56,7 +61,6 @@ export function letterFor(
   const lostStream =
     subscriber.kind === 'implicit' ? { namespace: subscriber.namespace, key: key ?? '' } : subscriber.stream;
   const entry = fault?.lostFrom === undefined ? withinLimit(event.entry) : { ...event.entry, ...lostStream };
-  const unique = digest([subscriber.id, key ?? '', origin.partition], 16);
   const type =
     subscriber.kind === 'implicit'
       ? subscriber.type || undefined
@@ -65,7 +69,7 @@ export function letterFor(
         : undefined;
   const { namespace, kind, payload, types, context, foreign, offset, timestamp } = entry;
   return {
-    id: `${sortable(timestamp, 9).slice(-9)}-${sortable(offset, 11)}-${unique}`,
+    id: letterId(subscriber.id, key, event),
     provider,
     partition: origin.partition,
     entry: { namespace, key: entry.key, kind, payload, types, context, foreign, fault: entry.fault, offset, timestamp },

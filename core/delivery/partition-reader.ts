@@ -36,6 +36,10 @@ export class PartitionReader {
     return [...this.#channel.implicit.map(({ id }) => id), EXPLICIT_TRACK];
   }
 
+  track(name: string): Track | undefined {
+    return this.#held.get(name)?.track;
+  }
+
   holds(name: string): boolean {
     return this.#held.has(name);
   }

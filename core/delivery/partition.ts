@@ -26,6 +26,7 @@ export interface PartitionOptions {
   readonly idWindow: number | undefined;
   readonly indexesStreams: boolean;
   readonly closed: AbortSignal;
+  onAppend(count: number): void;
 }
 
 /** One partition of a log. It follows the end once for all readers, and serves them from memory while they keep up. */
@@ -59,7 +60,7 @@ export class Partition {
     this.origin = origin;
     this.bufferSize = options.bufferSize;
     this.indexesStreams = options.indexesStreams;
-    this.appender = new Appender(log, this.number, outage);
+    this.appender = new Appender(log, this.number, outage, options.onAppend);
     this.bounds = coalesce(async () => {
       const bounds = await this.#ask(() => log.bounds(this.number));
       this.appender.knownEnd = Math.max(this.appender.knownEnd, bounds.end);

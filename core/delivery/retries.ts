@@ -104,6 +104,7 @@ export class Retries {
     this.offset = first;
     this.error = error;
     this.#hopeless = isHopeless(error);
+    if (!this.isExhausted(first)) this.#services.monitors.current?.retried();
     this.#restMs = this.isExhausted(first) ? 0 : Math.min(maxDelayMs, delayMs * 2 ** Math.min(32, this.attempts - 1));
   }
 }

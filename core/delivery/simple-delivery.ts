@@ -58,7 +58,14 @@ export class SimpleGrainDelivery extends Turn {
     return observation.deliver(this.#events, this.#index, this.#count, name, 1, host);
   }
 
-  protected override ended(host: GrainHost): void {
+  protected override ended(host: GrainHost, threw: boolean): void {
+    const monitor = threw || this.#unsubscribed ? undefined : host.services.monitors.current;
+    monitor?.delivered(
+      host.address,
+      this.#channel.name,
+      this.#count,
+      Date.now() - (this.#events[0]?.entry.timestamp ?? 0),
+    );
     if (this.#unsubscribed || this.#index + this.#count >= this.#events.length) return;
     this.#following = new SimpleGrainDelivery(this.#channel, this.#subscriber, this.#events, this.#done, this.#failed);
     this.#following.#index = this.#index + this.#count;

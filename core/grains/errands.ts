@@ -1,16 +1,27 @@
 import type { EncodedCall } from '../calls/dispatcher.ts';
 import type { Envelope } from '../delivery/envelope.ts';
+import { explain } from '../diagnostics/explain.ts';
+import { inspect } from '../diagnostics/inspect.ts';
 import { quote } from '../errors.ts';
 import type { Services } from '../silo/services.ts';
-import { administer } from '../subscriptions/grain-subscriptions.ts';
+import { administer, type StreamAddress } from '../subscriptions/grain-subscriptions.ts';
 import type { SubscriberNote } from '../subscriptions/subscription.ts';
+import { encodeValue } from '../values/codec.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { protocolError } from '../wire/frames.ts';
 import type { Parent } from './cycles.ts';
 
 /** Something to do at a grain, put as plain data so that it can go to whichever silo has the grain. */
 export interface Errand {
-  readonly operation: 'call' | 'deliver' | 'deliver-simple' | 'administer' | 'settle-letter' | 'wake';
+  readonly operation:
+    | 'call'
+    | 'deliver'
+    | 'deliver-simple'
+    | 'administer'
+    | 'settle-letter'
+    | 'wake'
+    | 'inspect'
+    | 'explain';
   readonly payload: unknown;
   readonly parent?: Parent | undefined;
   readonly provider?: string | undefined;
@@ -46,6 +57,12 @@ export function runErrand(services: Services, grain: GrainAddress, errand: Erran
         return services.letters.settleAt(grain, ...(payload as [string, boolean]));
       case 'wake':
         return services.sweeper.wake(grain, payload as [number, number]);
+      case 'inspect':
+        return inspect(services, grain).then((report) => encodeValue(report, services.classes, 'report'));
+      case 'explain':
+        return explain(services, grain, ...(payload as [StreamAddress, number])).then((report) =>
+          encodeValue(report, services.classes, 'report'),
+        );
       default:
         throw protocolError(`There is no errand ${quote(String(operation))}.`);
     }

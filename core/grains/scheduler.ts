@@ -23,6 +23,11 @@ export class Scheduler {
     this.#checkIntervalMs = Math.max(1, Math.min(MAX_CHECK_INTERVAL_MS, shortestTimeoutMs / 4));
   }
 
+  /** All the busy grains, and some that were until a moment ago. */
+  get watched(): readonly GrainHost[] {
+    return this.#watched;
+  }
+
   /** No grain has anything to run, write or send. */
   get idle(): boolean {
     return !this.#watched.some((host) => host.busy);

@@ -8,7 +8,7 @@ export class Outage {
   readonly #logger: Logger;
   readonly #subject: string;
   /** A full disk still serves reads, so each kind of operation has to recover for itself. */
-  readonly #failing = new Set<string>();
+  readonly #failing = new Map<string, string>();
   #reportedAt = 0;
 
   constructor(logger: Logger, subject: string) {
@@ -20,13 +20,18 @@ export class Outage {
     return this.#failing.size > 0;
   }
 
+  /** What went wrong, while it is ongoing. */
+  get error(): string | undefined {
+    return this.#failing.values().next().value;
+  }
+
   failed(operation: string, error: unknown): void {
     const now = performance.now();
     if (!this.ongoing || now - this.#reportedAt >= REMINDER_MS) {
       this.#reportedAt = now;
       this.#logger.warn({ operation, error: messageOf(error) }, `${this.#subject} is failing. The silo keeps trying.`);
     }
-    this.#failing.add(operation);
+    this.#failing.set(operation, messageOf(error));
   }
 
   /** For a failure that trying again cannot mend. */

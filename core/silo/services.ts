@@ -6,6 +6,7 @@ import type { Ownership } from '../cluster/ownership.ts';
 import { Solo } from '../cluster/solo.ts';
 import { Letters } from '../delivery/dead-letters.ts';
 import { GuestLanes } from '../delivery/forwarding.ts';
+import { Monitors } from '../diagnostics/monitor.ts';
 import { MillraceError } from '../errors.ts';
 import { Catalog } from '../grains/catalog.ts';
 import { grainTypes } from '../grains/grain-type.ts';
@@ -49,6 +50,7 @@ export class Services {
   readonly dispatcher: Dispatcher = new Dispatcher(this);
   readonly callbacks: CallbackRouter;
   readonly clock: Clock;
+  readonly monitors: Monitors;
   readonly channels: Channels;
   readonly letters: Letters;
   readonly shortestTimeoutMs: number;
@@ -64,8 +66,9 @@ export class Services {
     this.settings = settingsOf(options);
     this.logger = options.logger ?? defaultLogger();
     this.store = store;
+    this.monitors = new Monitors(this.logger);
     this.clock = options.clock ?? systemClock;
-    this.stores = new Stores(store, options.stores ?? {}, this.logger);
+    this.stores = new Stores(store, options.stores ?? {}, this.logger, this.monitors);
     this.records = this.stores.main;
     this.cluster = options.cluster && new Cluster(this, options.cluster);
     this.ownership = this.cluster ?? new Solo(this);

@@ -1,6 +1,7 @@
 import type { Callback } from '../calls/callbacks.ts';
 import { type DeadLetters, type WaitOptions, waitOptions } from '../delivery/dead-letters.ts';
-import { messageOf } from '../errors.ts';
+import { type Diagnostics, diagnosticsOf } from '../diagnostics/diagnostics.ts';
+import { type MillraceError, messageOf } from '../errors.ts';
 import type { GrainClass } from '../grains/grain.ts';
 import { type Key, keyText } from '../grains/keys.ts';
 import type { GrainRef } from '../grains/reference.ts';
@@ -9,7 +10,7 @@ import type { Store } from '../ports/store.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import { SiloStream, type Stream } from '../streams/silo-stream.ts';
 import { type Subscriptions, subscriptionsOf } from '../subscriptions/administration.ts';
-import { abortable } from '../waiting.ts';
+import { abortable, deferred } from '../waiting.ts';
 import { drain } from './drain.ts';
 import { close, start, stop } from './lifecycle.ts';
 import { Services } from './services.ts';
@@ -35,6 +36,9 @@ export interface Silo extends AsyncDisposable {
   readonly address: string | undefined;
   readonly deadLetters: DeadLetters;
   readonly subscriptions: Subscriptions;
+  readonly diagnostics: Diagnostics;
+  /** Resolves when it has stopped: with nothing after `stop`, and with the reason if it could not go on. */
+  readonly stopped: Promise<MillraceError | undefined>;
   /** Resolves once all that is published so far, and all that follows from it, is handled. Never await it in a handler. */
   drain(options?: WaitOptions): Promise<void>;
   status(options?: WaitOptions): Promise<SiloStatus>;
@@ -47,8 +51,11 @@ const stopOptions = shape({ timeoutMs: integer(0, MAX_TIMER_MS), signal: abortSi
 class RunningSilo implements Silo {
   readonly deadLetters: DeadLetters;
   readonly subscriptions: Subscriptions;
+  readonly diagnostics: Diagnostics;
   readonly #services: Services;
-  #stopped: Promise<void> | undefined;
+  readonly #ended = deferred<MillraceError | undefined>();
+  readonly stopped = this.#ended.promise;
+  #stopping: Promise<void> | undefined;
 
   constructor(services: Services) {
     const { letters } = services;
@@ -59,6 +66,7 @@ class RunningSilo implements Silo {
       discard: letters.discard.bind(letters),
     };
     this.subscriptions = subscriptionsOf(services);
+    this.diagnostics = diagnosticsOf(services);
   }
 
   static async start(services: Services, signal: AbortSignal | undefined): Promise<Silo> {
@@ -66,7 +74,7 @@ class RunningSilo implements Silo {
     await start(services, signal, (error) => {
       services.logger.error({ error: messageOf(error) }, 'The silo has lost its place, and stops.');
       services.beginStopping(error);
-      silo.#stopped ??= close(services);
+      silo.#stopping ??= close(services).then(() => silo.#ended.resolve(error));
     });
     return silo;
   }
@@ -105,8 +113,8 @@ class RunningSilo implements Silo {
 
   async stop(options: StopOptions = {}): Promise<void> {
     stopOptions(options, 'stop options');
-    this.#stopped ??= this.#stop(options);
-    await this.#stopped;
+    this.#stopping ??= this.#stop(options);
+    await this.#stopping;
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -119,6 +127,7 @@ class RunningSilo implements Silo {
     this.#services.beginStopping();
     await stop(this.#services, signal === undefined ? timeout.signal : AbortSignal.any([timeout.signal, signal]));
     clearTimeout(timer);
+    this.#ended.resolve(undefined);
   }
 }
 

@@ -1,6 +1,14 @@
 import type { SiloInfo } from '../cluster/placement.ts';
 import type { PartitionReader } from '../delivery/partition-reader.ts';
+import { messageOf } from '../errors.ts';
+import { recordKeys } from '../storage/layout.ts';
+import type { Records } from '../storage/records.ts';
+import type { DurableChannel } from '../streams/durable-channel.ts';
+import { sleep } from '../waiting.ts';
 import type { Services } from './services.ts';
+
+/** A store or a log that has not answered within this long is reported as failing, so that a status always comes. */
+const PATIENCE_MS = 5000;
 
 /** How far the grains have got in one partition. */
 export interface PartitionStatus {
@@ -16,23 +24,47 @@ export interface PartitionStatus {
   readonly laggards: number;
 }
 
+/** How one durable provider is doing. */
+export interface ProviderStatus {
+  /** Set while its log is failing. `partitions` is empty if it did not even answer. */
+  readonly error?: string | undefined;
+  readonly lag: number;
+  readonly partitions: readonly PartitionStatus[];
+}
+
 /** What a silo is doing. */
 export interface SiloStatus {
-  /** How many grains it has in memory. */
+  /** How many grains it has in memory, and how many it may have. */
   readonly activations: number;
+  readonly maxActivations: number;
+  /** For each type that it hosts: its grains in memory, the turns that they have waiting or running, and the most at one. */
+  readonly types: Readonly<
+    Record<string, { readonly activations: number; readonly turns: number; readonly longestMailbox: number }>
+  >;
+  /** Set while a store is failing. */
+  readonly storeError?: string | undefined;
   /** The cluster's silos, this one included, with how many shards each has. It is empty for a silo that runs alone. */
   readonly silos: readonly (SiloInfo & { readonly shards: number })[];
+  /** `'outside'` while it has no place in its cluster, or cannot tell that it has. */
+  readonly membership: 'alone' | 'settled' | 'changing' | 'outside';
   /** The durable providers, by name. */
-  readonly providers: Readonly<
-    Record<string, { readonly lag: number; readonly partitions: readonly PartitionStatus[] }>
-  >;
+  readonly providers: Readonly<Record<string, ProviderStatus>>;
+}
+
+async function patiently<T>(work: Promise<T>): Promise<T> {
+  const answered = new AbortController();
+  const silence = sleep(PATIENCE_MS, answered.signal).then(() =>
+    Promise.reject(new Error(`It has not answered within ${PATIENCE_MS} ms.`)),
+  );
+  return Promise.race([work, silence]).finally(() => answered.abort());
 }
 
 async function partitionStatus(reader: PartitionReader): Promise<PartitionStatus> {
   const { start, end } = await reader.partition.bounds();
+  const local = reader.trackNames.some((name) => reader.holds(name));
   return {
     partition: reader.partition.number,
-    local: reader.trackNames.some((name) => reader.holds(name)),
+    local,
     start,
     end,
     lag: Math.max(0, end - reader.doneTo),
@@ -40,18 +72,65 @@ async function partitionStatus(reader: PartitionReader): Promise<PartitionStatus
   };
 }
 
-export async function statusOf({ channels, residency, cluster }: Services): Promise<SiloStatus> {
-  const providers = await Promise.all(
-    channels.allDurable.map(async ({ name, readers }) => {
-      const partitions = await Promise.all(readers.map(partitionStatus));
-      return [name, { lag: partitions.reduce((sum, { lag }) => sum + lag, 0), partitions }] as const;
-    }),
+async function providerStatus(channel: DurableChannel): Promise<ProviderStatus> {
+  try {
+    const partitions = await patiently(Promise.all(channel.readers.map(partitionStatus)));
+    return {
+      error: channel.failure?.message ?? channel.outage.error,
+      lag: partitions.reduce((sum, { lag }) => sum + lag, 0),
+      partitions,
+    };
+  } catch (error) {
+    return { error: messageOf(error), lag: 0, partitions: [] };
+  }
+}
+
+function storeError(records: Records): Promise<string | undefined> {
+  return patiently(records.read(recordKeys.service)).then(() => records.outage.error, messageOf);
+}
+
+export async function statusOf({
+  channels,
+  residency,
+  cluster,
+  catalog,
+  scheduler,
+  stores,
+  settings,
+}: Services): Promise<SiloStatus> {
+  const [providers, storeErrors] = await Promise.all([
+    Promise.all(channels.allDurable.map(async (channel) => [channel.name, await providerStatus(channel)] as const)),
+    Promise.all(stores.all.map(storeError)),
+  ]);
+  const types = new Map(
+    catalog.hosted().map((type) => [type.name, { activations: type.hosts.size, turns: 0, longestMailbox: 0 }]),
   );
+  for (const { type, load } of scheduler.watched) {
+    const counts = types.get(type.name);
+    if (counts === undefined) continue;
+    counts.turns += load;
+    counts.longestMailbox = Math.max(counts.longestMailbox, load);
+  }
   const { members = [], shards = [] } = cluster?.membership.table ?? {};
   const silos = members.flatMap((member, index) =>
     cluster === undefined
       ? []
       : { ...cluster.infoOf(member), shards: shards.filter((owner) => owner === index).length },
   );
-  return { activations: residency.count, silos, providers: Object.fromEntries(providers) };
+  const tenure = cluster?.membership.tenure;
+  const standing =
+    tenure?.hasLease(performance.now()) && tenure.self
+      ? tenure.agreed && !tenure.handingOver
+        ? 'settled'
+        : 'changing'
+      : 'outside';
+  return {
+    activations: residency.count,
+    maxActivations: settings.maxActivations,
+    types: Object.fromEntries(types),
+    storeError: storeErrors.find((error) => error !== undefined),
+    silos,
+    membership: cluster === undefined ? 'alone' : standing,
+    providers: Object.fromEntries(providers),
+  };
 }

@@ -1,3 +1,4 @@
+import type { Monitors } from '../diagnostics/monitor.ts';
 import { MillraceError, quote, wrapError } from '../errors.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { RecordWrite, Store, StoredRecord } from '../ports/store.ts';
@@ -26,7 +27,8 @@ type Change<T> = (current: T | undefined) => T | undefined | typeof UNCHANGED;
 /** The silo's way to its store. Reads and writes from all over are gathered, so that many grains share one flush. */
 export class Records {
   readonly #store: Store;
-  readonly #outage: Outage;
+  readonly #monitors: Monitors | undefined;
+  readonly outage: Outage;
   readonly #reads: { key: string; result: Deferred<StoredRecord | undefined> }[] = [];
   readonly #writes: PendingWrite[] = [];
   /** The last update of each key, which the next one waits for. */
@@ -37,15 +39,16 @@ export class Records {
   #scheduled = false;
   #closed = false;
 
-  constructor(store: Store, logger: Logger) {
+  constructor(store: Store, logger: Logger, monitors?: Monitors) {
+    this.#monitors = monitors;
     this.#store = store;
-    this.#outage = new Outage(logger, 'The store');
+    this.outage = new Outage(logger, 'The store');
   }
 
   /** True if the store's last answer was a failure, or it has kept a request waiting for `ms`. */
   struggling(ms: number): boolean {
     const [oldest] = this.#inFlight;
-    return this.#outage.ongoing || (oldest !== undefined && performance.now() - oldest.since >= ms);
+    return this.outage.ongoing || (oldest !== undefined && performance.now() - oldest.since >= ms);
   }
 
   read(key: string): Promise<StoredRecord | undefined> {
@@ -164,11 +167,16 @@ export class Records {
     this.#writes.splice(0, taken);
     if (writes.length === 0) return;
     this.#writesInFlight++;
+    const began = performance.now();
+    const report = (failed: boolean): void =>
+      this.#monitors?.current?.committed(writes.length, performance.now() - began, failed);
     await this.#ask(() => this.#store.write(writes), true).then(
       (applied) => {
+        report(false);
         for (const [index, pending] of batch.entries()) pending.written(applied[index] === true);
       },
       (error: MillraceError) => {
+        report(true);
         for (const pending of batch) pending.failed(error);
       },
     );
@@ -182,11 +190,11 @@ export class Records {
     this.#inFlight.add(ticket);
     try {
       const answer = await request();
-      this.#outage.succeeded(writing ? 'write' : 'read');
+      this.outage.succeeded(writing ? 'write' : 'read');
       return answer;
     } catch (cause) {
       const error = wrapError('STORE_UNAVAILABLE', 'The store failed', cause);
-      if (!this.#closed) this.#outage.failed(writing ? 'write' : 'read', error);
+      if (!this.#closed) this.outage.failed(writing ? 'write' : 'read', error);
       throw error;
     } finally {
       this.#inFlight.delete(ticket);

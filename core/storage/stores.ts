@@ -1,3 +1,4 @@
+import type { Monitors } from '../diagnostics/monitor.ts';
 import { MillraceError, quote, wrapError } from '../errors.ts';
 import { suggest } from '../options.ts';
 import type { Logger } from '../ports/logger.ts';
@@ -13,10 +14,10 @@ export class Stores {
   readonly #stores: readonly Store[];
   readonly #open: Store[] = [];
 
-  constructor(main: Store, others: Readonly<Record<string, Store>>, logger: Logger) {
-    const records = new Map([[main, new Records(main, logger)]]);
+  constructor(main: Store, others: Readonly<Record<string, Store>>, logger: Logger, monitors: Monitors) {
+    const records = new Map([[main, new Records(main, logger, monitors)]]);
     for (const [name, store] of Object.entries(others)) {
-      if (!records.has(store)) records.set(store, new Records(store, logger));
+      if (!records.has(store)) records.set(store, new Records(store, logger, monitors));
       this.#byName.set(name, records.get(store) as Records);
     }
     this.main = records.get(main) as Records;

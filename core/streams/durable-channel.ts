@@ -36,7 +36,7 @@ export class DurableChannel extends Channel {
   readonly readers: PartitionReader[] = [];
   log!: Log;
   layout!: LogLayout;
-  readonly #outage: Outage;
+  readonly outage: Outage;
   readonly #timers: NodeJS.Timeout[] = [];
   readonly #partitions: Partition[] = [];
   readonly #firstOffsets = new Map<string, Starts>();
@@ -48,7 +48,7 @@ export class DurableChannel extends Channel {
     super(services, name, provider.filter);
     this.provider = provider;
     this.codec = new EntryCodec(provider.encoding, services.outside);
-    this.#outage = new Outage(services.logger, `The log of the provider "${name}"`);
+    this.outage = new Outage(services.logger, `The log of the provider "${name}"`);
   }
 
   /** Where a track begins that has no checkpoint, if not at the log's start. */
@@ -89,8 +89,12 @@ export class DurableChannel extends Channel {
 
   override resolveStart(stream: StreamId, options: StartOptions): Promise<Starts> {
     this.assertReadable();
-    const partitions = this.layout.spansPartitions ? this.#partitions : [this.#writer.partitionOf(stream.key)];
-    return resolveStarts(partitions, stream, options);
+    return resolveStarts(this.partitionsOf(stream), stream, options);
+  }
+
+  /** Those that may hold the stream's events. */
+  partitionsOf(stream: StreamId): readonly Partition[] {
+    return this.layout.spansPartitions ? this.#partitions : [this.#writer.partitionOf(stream.key)];
   }
 
   override joined(subscriber: ExplicitSubscriber | OutsideSubscriber, partitions: readonly number[]): void {
@@ -197,17 +201,19 @@ export class DurableChannel extends Channel {
   async #addPartitions(count: number): Promise<void> {
     const { settings, closed } = this.services;
     const bufferSize = settings.bufferSize ?? defaultBufferSize(count);
+    const onAppend = (appended: number): void => this.services.monitors.current?.published(this.name, appended);
     const { idWindow, indexesStreams } = this.layout;
     const partitions = Array.from({ length: count - this.#partitions.length }, (_, index) => {
       const origin = this.originOf(this.#partitions.length + index);
       return new Partition({
         log: this.log,
         origin,
-        outage: this.#outage,
+        outage: this.outage,
         bufferSize,
         idWindow,
         indexesStreams,
         closed,
+        onAppend,
       });
     });
     const bounds = await allFinished(partitions.map((partition) => partition.bounds()));
@@ -225,8 +231,7 @@ export class DurableChannel extends Channel {
       this.#partitions.push(partition);
       this.readers.push(reader);
       if (this.#halted) reader.halt();
-      for (const id of this.layout.spansPartitions ? this.outside.ids() : [])
-        reader.join(this.outside.subscriberOf(id) as OutsideSubscriber);
+      if (this.layout.spansPartitions) for (const subscriber of this.outside.all()) reader.join(subscriber);
     }
   }
 

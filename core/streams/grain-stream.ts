@@ -1,9 +1,10 @@
 import type { RequestContext } from '../calls/context.ts';
+import type { Chains } from '../calls/interceptors.ts';
 import { MillraceError } from '../errors.ts';
 import type { Activation } from '../grains/activation.ts';
 import { type Description, type GrainSubscription, handleOf } from '../subscriptions/grain-subscriptions.ts';
 import type { SubscribeOptions } from '../subscriptions/subscription.ts';
-import type { ValueContext } from '../values/context.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
 import type { Channel } from './channel.ts';
 import { isObserver } from './observer.ts';
 import { type Publication, Publisher, type PublishOptions, type StreamLocation } from './publisher.ts';
@@ -44,6 +45,14 @@ export class GrainStreamHandle<T> extends Publisher<T, void, void> implements Gr
 
   protected override get inheritedContext(): RequestContext | undefined {
     return this.#activation.host.current?.context;
+  }
+
+  protected override get chain(): Chains['publish'] {
+    return this.#activation.host.type.chains.publish;
+  }
+
+  protected override get from(): GrainAddress {
+    return this.#activation.host.address;
   }
 
   protected override send(publication: Publication): Promise<void> {

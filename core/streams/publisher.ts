@@ -1,8 +1,9 @@
-import { contextRule, extendContext, type RequestContext } from '../calls/context.ts';
+import { contextRule, extendContext, NO_CONTEXT, type RequestContext } from '../calls/context.ts';
+import { type Chains, type PublishInfo, runChain } from '../calls/interceptors.ts';
 import { MillraceError } from '../errors.ts';
 import { abortSignal, rule, shape } from '../options.ts';
 import type { NewEntry, StreamId } from '../ports/log.ts';
-import type { ValueContext } from '../values/context.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { type Awaitable, abortable, isThenable } from '../waiting.ts';
 import type { Channel } from './channel.ts';
@@ -61,7 +62,12 @@ export abstract class Publisher<T, One, Many> {
 
   protected abstract get values(): ValueContext;
   protected abstract get sequencer(): Sequencer;
+  protected abstract get chain(): Chains['publish'];
   protected get inheritedContext(): RequestContext | undefined {
+    return undefined;
+  }
+
+  protected get from(): GrainAddress | undefined {
     return undefined;
   }
 
@@ -86,14 +92,7 @@ export abstract class Publisher<T, One, Many> {
 
   /** Like `next`, but an item that is refused at once throws. */
   protected nextOrThrow(item: T): Promise<unknown> {
-    return this.#checkAndSend({
-      stream: this.location.id,
-      kind: 'item',
-      items: [item],
-      batch: false,
-      id: undefined,
-      context: undefined,
-    });
+    return this.#intercept('item', [item], false, undefined);
   }
 
   #publish(
@@ -105,20 +104,57 @@ export abstract class Publisher<T, One, Many> {
     try {
       if (!Array.isArray(items)) throw new MillraceError('INVALID_ARGUMENT', 'nextBatch takes an array of items.');
       if (options !== undefined) publishOptions(options, 'publish options');
-      const context = extendContext(this.inheritedContext, options?.context);
-      const publication = {
-        stream: this.location.id,
+      return options === undefined
+        ? this.#intercept(kind, items, batch, undefined)
+        : abortable(options.signal, () => this.#intercept(kind, items, batch, options));
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  #intercept(
+    kind: NewEntry['kind'],
+    items: readonly unknown[],
+    batch: boolean,
+    options: PublishOptions | undefined,
+  ): Promise<unknown> {
+    const { id: stream, definition } = this.location;
+    const context = extendContext(this.inheritedContext, options?.context);
+    const { chain } = this;
+    if (chain.length === 0)
+      return this.#checkAndSend({
+        stream,
         kind,
         items,
         batch,
         id: options?.id,
         context: context && asciiJson(context),
-      };
-      if (options === undefined) return this.#checkAndSend(publication);
-      return abortable(options.signal, () => this.#checkAndSend(publication));
-    } catch (error) {
-      return Promise.reject(error);
-    }
+      });
+
+    const own = kind === 'item' ? this.#copies(items) : items;
+    const info: PublishInfo = {
+      stream: { provider: definition.provider, ...stream },
+      kind,
+      items: own,
+      from: this.from,
+      context: context ?? NO_CONTEXT,
+    };
+    return runChain(chain, info, () => {
+      const extended = extendContext(undefined, info.context);
+      return this.#checkAndSend({
+        stream,
+        kind,
+        items: own,
+        batch,
+        id: options?.id,
+        context: extended && asciiJson(extended),
+      });
+    });
+  }
+
+  #copies(items: readonly unknown[]): unknown[] {
+    this.location.definition.validator?.prepare();
+    return items.map((item) => copyValue(item, this.values, 'event'));
   }
 
   #checkAndSend(publication: Publication): Promise<unknown> {
@@ -127,11 +163,7 @@ export abstract class Publisher<T, One, Many> {
     if (validator === undefined && sequencer.idle) return this.send(publication);
 
     // From here on the publish may have to wait, during which the caller is free to change its items.
-    validator?.prepare();
-    const copies =
-      publication.kind === 'item'
-        ? publication.items.map((item) => copyValue(item, this.values, 'event'))
-        : publication.items;
+    const copies = publication.kind === 'item' ? this.#copies(publication.items) : publication.items;
     const checked: Awaitable<unknown>[] = [];
     try {
       for (const item of copies) checked.push(validator === undefined ? item : validator.check(item));

@@ -1,4 +1,5 @@
 import type { Observable } from 'rxjs';
+import type { Chains } from '../calls/interceptors.ts';
 import type { Services } from '../silo/services.ts';
 import { OutsideSubscription, type Subscription } from '../subscriptions/outside-subscription.ts';
 import type { SubscribeOptions } from '../subscriptions/subscription.ts';
@@ -68,6 +69,10 @@ export class SiloStream<T> extends OutsideStream<T> {
 
   protected override get sequencer(): Sequencer {
     return this.location.channel.sequencer;
+  }
+
+  protected override get chain(): Chains['publish'] {
+    return this.#services.settings.chains.publish;
   }
 
   protected override send(publication: Publication): Promise<unknown> {

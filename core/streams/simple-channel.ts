@@ -97,6 +97,7 @@ export class SimpleChannel extends Channel {
 
   #envelop({ stream: { namespace, key }, kind, items, context }: Publication): Envelope[] {
     const timestamp = Date.now();
+    this.services.monitors.current?.published(this.name, items.length);
     return items.map((item) => {
       const value =
         kind === 'error' ? reviveError(describeError(item)) : copyValue(item, this.services.outside, 'event');

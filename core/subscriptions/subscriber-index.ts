@@ -13,6 +13,10 @@ export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> i
     return this.#byId.size === 0;
   }
 
+  all(): Iterable<S> {
+    return this.#byId.values();
+  }
+
   ids(): Iterable<string> {
     return this.#byId.keys();
   }

@@ -5,6 +5,7 @@ const source = (path: string): string => fileURLToPath(new URL(path, import.meta
 
 // Tests run the source. The programs that they spawn import 'millrace' too, and get the build.
 const alias = [
+  { find: /^millrace\/(gateway|telemetry)$/, replacement: source('./apps/$1/index.ts') },
   { find: /^millrace$/, replacement: source('./index.ts') },
   { find: /^millrace\/(kafka|mongodb|azure-queue)$/, replacement: source('./providers/$1/index.ts') },
 ];

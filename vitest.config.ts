@@ -7,6 +7,7 @@ const source = (path: string): string => fileURLToPath(new URL(path, import.meta
 const alias = [
   { find: /^millrace\/(gateway|telemetry)$/, replacement: source('./apps/$1/index.ts') },
   { find: /^millrace$/, replacement: source('./index.ts') },
+  { find: /^millrace\/testing$/, replacement: source('./testing/index.ts') },
   { find: /^millrace\/(kafka|mongodb|azure-queue)$/, replacement: source('./providers/$1/index.ts') },
 ];
 

@@ -1,0 +1,133 @@
+import {
+  type Attributes,
+  type Context,
+  context as contexts,
+  createContextKey,
+  ROOT_CONTEXT,
+  type Span,
+  SpanKind,
+  SpanStatusCode,
+  type Tracer,
+  trace,
+} from '@opentelemetry/api';
+import type { CallInfo, GrainAddress, Interceptors, RequestContext } from 'millrace';
+import { checkOptions, having, messageOf } from './options.ts';
+import { spanIn, withSpan } from './trace-context.ts';
+
+/** Options of `tracing`. */
+export interface TracingOptions {
+  /** By default, the tracer named `millrace` of the provider that is registered with OpenTelemetry. */
+  readonly tracer?: Tracer | undefined;
+}
+
+/** The turn that an OpenTelemetry context was made for. */
+interface TracedTurn {
+  readonly grain: GrainAddress;
+  running: boolean;
+}
+
+const TURN = createContextKey('millrace turn');
+
+function carriedBy(context: RequestContext | undefined): Context | undefined {
+  const span = spanIn(context);
+  return span && trace.setSpanContext(ROOT_CONTEXT, span);
+}
+
+/**
+ * What a call or a publish is part of. A timer or an activation runs in the async context of whoever happened to wake
+ * the scheduler, so inside a grain the active span is believed only if it belongs to a turn that this grain is running.
+ */
+function parentOf({ from, context }: Pick<CallInfo, 'from' | 'context'>): Context {
+  const active = contexts.active();
+  if (from === undefined) return carriedBy(context) ?? active;
+  const turn = active.getValue(TURN) as TracedTurn | undefined;
+  const isOwn = turn?.running && turn.grain.type === from.type && turn.grain.key === from.key;
+  return isOwn ? active : (carriedBy(context) ?? ROOT_CONTEXT);
+}
+
+async function ending(span: Span, work: () => Promise<unknown>): Promise<unknown> {
+  try {
+    return await work();
+  } catch (error) {
+    if (error instanceof Error) span.recordException(error);
+    span.setStatus({ code: SpanStatusCode.ERROR, message: error instanceof Error ? messageOf(error) : 'It threw.' });
+    throw error;
+  } finally {
+    span.end();
+  }
+}
+
+function asTurn(span: Span, grain: GrainAddress, next: () => Promise<unknown>): Promise<unknown> {
+  const turn: TracedTurn = { grain, running: true };
+  const inside = trace.setSpan(ROOT_CONTEXT, span).setValue(TURN, turn);
+  return ending(span, () => contexts.with(inside, next)).finally(() => {
+    turn.running = false;
+  });
+}
+
+const ofGrain = ({ type, key }: GrainAddress): Attributes => ({
+  'millrace.grain.type': type,
+  'millrace.grain.key': key,
+});
+
+const ofCall = ({ grain, method }: CallInfo): Attributes => ({
+  'rpc.system': 'millrace',
+  'rpc.service': grain.type,
+  'rpc.method': method,
+  ...ofGrain(grain),
+});
+
+const ofEvents = (stream: { namespace: string; key: string } | undefined, count: number): Attributes => ({
+  'messaging.system': 'millrace',
+  'messaging.destination.name': stream?.namespace,
+  'messaging.batch.message_count': count,
+  'millrace.stream.key': stream?.key,
+});
+
+/** Interceptors for `startSilo` that make an OpenTelemetry span of each publish, delivery and call, joined into traces. */
+export function tracing(options: TracingOptions = {}): Required<Interceptors> {
+  checkOptions('tracing options', options, { tracer: having('an OpenTelemetry tracer', 'startSpan') });
+  const tracer = options.tracer ?? trace.getTracer('millrace');
+  return {
+    publish: [
+      (info, next) => {
+        const attributes = { ...ofEvents(info.stream, info.items.length), 'millrace.provider': info.stream.provider };
+        const name = `publish ${info.stream.namespace}`;
+        const span = tracer.startSpan(name, { kind: SpanKind.PRODUCER, attributes }, parentOf(info));
+        info.context = withSpan(info.context, span.spanContext());
+        return ending(span, next);
+      },
+    ],
+    delivery: [
+      ({ grain, events }, next) => {
+        // The events of one batch share a context.
+        const [first] = events;
+        const attributes = {
+          ...ofEvents(first?.stream, events.length),
+          ...ofGrain(grain),
+          'millrace.attempt': first?.attempt,
+        };
+        const parent = carriedBy(first?.context) ?? ROOT_CONTEXT;
+        const name = `process ${first?.stream.namespace}`;
+        return asTurn(tracer.startSpan(name, { kind: SpanKind.CONSUMER, attributes }, parent), grain, next);
+      },
+    ],
+    outgoing: [
+      (info, next) => {
+        const name = `${info.grain.type}/${info.method}`;
+        const span = tracer.startSpan(name, { kind: SpanKind.CLIENT, attributes: ofCall(info) }, parentOf(info));
+        info.context = withSpan(info.context, span.spanContext());
+        return ending(span, next);
+      },
+    ],
+    incoming: [
+      (info, next) => {
+        const name = `${info.grain.type}/${info.method}`;
+        const parent = carriedBy(info.context) ?? ROOT_CONTEXT;
+        const span = tracer.startSpan(name, { kind: SpanKind.SERVER, attributes: ofCall(info) }, parent);
+        info.context = withSpan(info.context, span.spanContext());
+        return asTurn(span, info.grain, next);
+      },
+    ],
+  };
+}

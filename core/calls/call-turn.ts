@@ -54,7 +54,7 @@ export class CallTurn extends Turn {
     if (signal?.aborted) throw aborted(signal);
     if (signalAt !== undefined) for (const index of signalAt) this.#args[index] = signal;
     const { activation, type } = host;
-    if (type.chains.incoming.length === 0 || method.step) return method.invoke(activation, this.#args, signalAt);
+    if (type.chains.incoming.length === 0 || method.step) return method.invoke(activation, this.#args, this);
 
     const call: CallInfo = {
       grain: host.address,
@@ -64,7 +64,7 @@ export class CallTurn extends Turn {
     };
     return runChain(type.chains.incoming, call, () => {
       this.context = extendContext(undefined, call.context);
-      return method.invoke(activation, call.args, signalAt);
+      return method.invoke(activation, call.args, this);
     });
   }
 

@@ -6,12 +6,18 @@ import type { Connection } from '../wire/connection.ts';
 import { LocalCallbacks, noSuchCallback } from './callbacks.ts';
 import type { EncodedCall } from './dispatcher.ts';
 
+const MAX_REMEMBERED_OWNERS = 10_000;
+
+const ownerOf = (key: string): string => key.slice(0, key.indexOf(' '));
+
 /** Takes calls to callback objects: this silo's own, its clients', and through other silos all the rest. */
 export class CallbackRouter {
   readonly local: LocalCallbacks;
   /** The connected clients, by the id that their callbacks' keys begin with. */
   readonly clients = new Map<string, Connection>();
   readonly #services: Services;
+  /** The silos through which other owners were last found. Calls share a search, and so keep their order. */
+  readonly #ways = new Map<string, Promise<Connection>>();
 
   constructor(services: Services) {
     this.#services = services;
@@ -19,14 +25,14 @@ export class CallbackRouter {
   }
 
   /** Its timeout is shorter than a turn's, so that a grain outlives a callback that never answers. */
-  call(key: string, call: EncodedCall): Promise<Uint8Array> {
+  call(key: string, call: EncodedCall, signal: AbortSignal | undefined): Promise<Uint8Array> {
     const { settings, logger, classes } = this.#services;
     const timeoutMs = call[2]?.timeoutMs ?? Math.min(10_000, settings.callTimeoutMs / 2);
     const reply = new Promise<Uint8Array>((resolve, reject) => {
       const late = (): void =>
         reject(new MillraceError('TIMEOUT', `The callback did not answer within ${timeoutMs} ms.`));
       const timer = timeoutMs > MAX_TIMER_MS ? undefined : setTimeout(late, timeoutMs).unref();
-      void this.#find(key, call)
+      void this.#deliver(key, call, signal)
         .then(resolve, reject)
         .finally(() => clearTimeout(timer));
     });
@@ -37,22 +43,41 @@ export class CallbackRouter {
     return Promise.resolve(encodeValue(undefined, classes, 'result'));
   }
 
-  /** Gives nothing if the callback's owner is neither this silo nor one of its clients. */
-  callHere(key: string, call: EncodedCall): Promise<unknown> | undefined {
-    const owner = key.slice(0, key.indexOf(' '));
-    if (owner === this.local.owner) return this.local.call(key, call);
+  /** Gives nothing if the callback's owner is neither this silo nor one of its clients. With no call, it only looks. */
+  callHere(key: string, call: EncodedCall | undefined, signal?: AbortSignal): Promise<unknown> | undefined {
+    const owner = ownerOf(key);
     const client = this.clients.get(owner);
-    return client?.usable ? client.request('callback', [key, call]) : undefined;
+    if (owner !== this.local.owner && !client?.usable) return undefined;
+    if (call === undefined) return Promise.resolve(true);
+    return client === undefined ? this.local.call(key, call, signal) : client.request('callback', [key, call], signal);
   }
 
-  async #find(key: string, call: EncodedCall): Promise<Uint8Array> {
-    const { cluster } = this.#services;
-    let reply = await this.callHere(key, call);
-    for (const member of reply === undefined ? (cluster?.others ?? []) : []) {
-      const connection = cluster?.peers.linkTo(member)?.connection;
-      reply ??= await connection?.request('callback', [key, call]);
+  async #deliver(key: string, call: EncodedCall, signal: AbortSignal | undefined): Promise<Uint8Array> {
+    const here = this.callHere(key, call, signal);
+    if (here !== undefined) return (await here) as Uint8Array;
+    const owner = ownerOf(key);
+    // A way that was remembered may have closed, which a second search makes up for.
+    for (let searches = 0; searches < 2; searches++) {
+      if (this.#ways.size >= MAX_REMEMBERED_OWNERS) this.#ways.clear();
+      const way = this.#ways.get(owner) ?? this.#search(key);
+      this.#ways.set(owner, way);
+      const connection = await way.catch(() => undefined);
+      const reply = connection?.usable ? await connection.request('callback', [key, call], signal) : undefined;
+      if (reply !== undefined) return reply as Uint8Array;
+      if (this.#ways.get(owner) === way) this.#ways.delete(owner);
+      if (connection === undefined) break;
     }
-    if (reply === undefined) throw noSuchCallback();
-    return reply as Uint8Array;
+    throw noSuchCallback();
+  }
+
+  /** Asks all other silos at once, so that one that is silent hides no other's callbacks. */
+  #search(key: string): Promise<Connection> {
+    const { cluster } = this.#services;
+    const asking = cluster?.others.map(async (member) => {
+      const connection = await cluster.peers.connectionTo(member);
+      if (await connection.request('callback', [key, undefined])) return connection;
+      throw noSuchCallback();
+    });
+    return Promise.any(asking ?? []);
   }
 }

@@ -44,12 +44,15 @@ export class LocalCallbacks {
     };
   }
 
-  async call(key: string, [name, args]: EncodedCall): Promise<Uint8Array> {
+  async call(key: string, [name, bytes, terms]: EncodedCall, signal?: AbortSignal): Promise<Uint8Array> {
     const target = this.#targets.get(key);
     if (target === undefined) throw noSuchCallback();
     const method = isProbe(name) || name.startsWith('_') ? undefined : target[name];
     if (typeof method !== 'function')
       throw new MillraceError('UNKNOWN_METHOD', `The callback has no method ${quote(name)}.`);
-    return encodeValue(await method.apply(target, decodeValue(args, this.#caller)), this.#caller.classes, 'result');
+    const args = (decodeValue(bytes, this.#caller) as unknown[]).map((arg, index) =>
+      terms?.signalAt?.includes(index) ? signal : arg,
+    );
+    return encodeValue(await method.apply(target, args), this.#caller.classes, 'result');
   }
 }

@@ -14,6 +14,7 @@ import { CALLBACK_TYPE } from './callbacks.ts';
 import { extendContext } from './context.ts';
 import type { Method } from './methods.ts';
 import { type CallOptions, type CallTerms, callOptions, isPlainCall, placeCall } from './outgoing.ts';
+import { NEXT } from './streaming.ts';
 
 /** A call in the form in which it goes between processes. */
 export type EncodedCall = [method: string, args: Uint8Array, terms: CallTerms | undefined];
@@ -96,7 +97,7 @@ export class Dispatcher {
     const sendEncoded = async (): Promise<unknown> => {
       const payload: EncodedCall = [method, encodeValue(args, caller.classes, 'arguments'), terms];
       const reply = isCallback
-        ? callbacks.call(grain.key, payload)
+        ? callbacks.call(grain.key, payload, signal)
         : cluster?.routes.send(grain, { operation: 'call', payload, parent, signal });
       return decodeValue((await reply) as Uint8Array, caller);
     };
@@ -124,6 +125,8 @@ export class Dispatcher {
         );
         throw new MillraceError('UNKNOWN_METHOD', `${type.name} has no callable method ${quote(name)}. ${hint}`);
       }
+      if (terms?.oneWay && type.methods.has(name + NEXT))
+        throw new MillraceError('NOT_SUPPORTED', `${type.name}.${name} streams its results, so it cannot be one-way.`);
       const host = catalog.hostOf(type, grain.key);
       try {
         const own =

@@ -5,6 +5,7 @@ import type { GrainHost } from '../grains/host.ts';
 import { isProbe } from '../grains/reference.ts';
 import type { Access } from '../grains/work.ts';
 import { bound, flag, shape, suggest } from '../options.ts';
+import type { CallTurn } from './call-turn.ts';
 import { NEXT, RETURN } from './streaming.ts';
 
 /** How one method of a grain runs. */
@@ -38,7 +39,7 @@ export interface Method {
   readonly timeoutMs: number | undefined;
   /** A step of a stream, which the interceptors have seen opened and are not shown again. */
   readonly step: boolean;
-  invoke(activation: Activation, args: unknown[], signalAt: readonly number[] | undefined): unknown;
+  invoke(activation: Activation, args: unknown[], turn: CallTurn): unknown;
   /** Runs when the call arrives, ahead of the turns that are waiting. */
   arrive?(host: GrainHost, args: unknown[]): void;
 }
@@ -88,10 +89,14 @@ export function methodsOf(type: GrainClass): Map<string, Method> {
     }
     methods.set(name, {
       ...common,
-      invoke: ({ runtime, instance }, args, signalAt) =>
-        runtime.streams.open(args, signalAt, () => body.apply(instance, args) as AsyncGenerator),
+      invoke: ({ runtime, instance }, args, turn) =>
+        runtime.streams.open(args, turn, (own) => body.apply(instance, own) as AsyncGenerator),
     });
-    methods.set(name + NEXT, { ...common, step: true, invoke: ({ runtime }, [id]) => runtime.streams.next(id) });
+    methods.set(name + NEXT, {
+      ...common,
+      step: true,
+      invoke: ({ runtime }, [id], turn) => runtime.streams.next(id, turn),
+    });
     methods.set(name + RETURN, {
       ...common,
       step: true,

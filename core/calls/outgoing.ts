@@ -1,10 +1,12 @@
 // The caller's side of a call, which is the same in a silo and in a client.
+import { setMaxListeners } from 'node:events';
 import { abortSignal, bound, flag, type Rule, shape } from '../options.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { abortable } from '../waiting.ts';
 import { contextRule, extendContext, NO_CONTEXT, type RequestContext } from './context.ts';
 import { type CallInfo, type Chains, runChain } from './interceptors.ts';
+import { isStep } from './streaming.ts';
 
 /** What a caller can choose for the calls that it makes through one reference. */
 export interface CallOptions {
@@ -70,7 +72,7 @@ export async function placeCall(
     );
   };
   const context = extendContext(source.inherited, options.context);
-  if (source.chain.length === 0) return dispatch(args, context);
+  if (source.chain.length === 0 || isStep(method)) return dispatch(args, context);
 
   // An interceptor may wait before it lets the call through, while the caller goes on to change its arguments.
   const own = args.map((arg) => (isSignal(arg) ? arg : copyValue(arg, source.values, 'argument')));
@@ -78,8 +80,16 @@ export async function placeCall(
   return runChain(source.chain, call, () => dispatch(call.args, extendContext(undefined, call.context)));
 }
 
+/** Node holds a joined signal's sources weakly, and one from `AbortSignal.timeout` that is collected never aborts. */
+const sources = new WeakMap<AbortSignal, AbortSignal[]>();
+
 /** One signal for all that a call was given. */
 export function signalOf(args: readonly unknown[], options: CallOptions | undefined): AbortSignal | undefined {
   const signals = [...args, options?.signal].filter(isSignal);
-  return signals.length > 1 ? AbortSignal.any(signals) : signals[0];
+  const signal = signals.length > 1 ? AbortSignal.any(signals) : signals[0];
+  if (signal === undefined) return undefined;
+  if (signals.length > 1) sources.set(signal, signals);
+  // Each open call listens until it ends. Node would take more than ten for a leak, and print a warning.
+  setMaxListeners(0, signal);
+  return signal;
 }

@@ -56,8 +56,13 @@ export class DueSweeper {
   /** A record of this shard is due at this time. */
   expect(shard: number, at: number): void {
     if (at >= (this.#upcoming.get(shard) ?? Number.POSITIVE_INFINITY)) return;
-    this.#upcoming.set(shard, at);
-    this.#setAlarm(at);
+    // What is due already must count as work at once, or `drain` could resolve before the alarm rang.
+    if (at <= this.#services.clock.now()) {
+      this.#sweepSoon(shard);
+    } else {
+      this.#upcoming.set(shard, at);
+      this.#setAlarm(at);
+    }
   }
 
   /** Something went wrong in this shard, so it is looked at again after a pause. */

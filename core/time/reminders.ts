@@ -40,6 +40,9 @@ export type StoredReminder = readonly [
   failures: number,
 ];
 
+/** They are a list in the grain's record, which each change and each tick goes through. */
+const MAX_REMINDERS = 10_000;
+
 const reminderOptions = shape({
   at: rule('a Date from 1970 on', (value) => value instanceof Date && value.getTime() >= 0),
   delayMs: integer(0, 2 ** 48),
@@ -52,10 +55,22 @@ export function describeReminder([name, dueAt, intervalMs]: StoredReminder): Rem
   return { name, dueAt, intervalMs: intervalMs || undefined };
 }
 
+function indexOf(reminders: readonly StoredReminder[], name: string): number {
+  for (let index = 0; index < reminders.length; index++) if (reminders[index]?.[0] === name) return index;
+  return -1;
+}
+
 function replace(turn: Work, name: string, reminder: StoredReminder | undefined): void {
   const draft = turn.draft();
-  const others = draft.reminders.filter((other) => other[0] !== name);
-  draft.reminders = reminder === undefined ? others : [...others, reminder];
+  const reminders = draft.reminders.slice();
+  const index = indexOf(reminders, name);
+  if (index >= 0) reminders.splice(index, 1);
+  if (reminder !== undefined && reminders.push(reminder) > MAX_REMINDERS)
+    throw new MillraceError(
+      'TOO_LARGE',
+      `A grain may have ${MAX_REMINDERS} reminders. Spread more over several grains.`,
+    );
+  draft.reminders = reminders;
 }
 
 export function setReminder(turn: Work, now: number, name: string, options: ReminderOptions): void {
@@ -70,7 +85,7 @@ export function setReminder(turn: Work, now: number, name: string, options: Remi
 }
 
 export function cancelReminder(turn: Work, name: string): void {
-  if (remindersIn(turn).some((reminder) => reminder[0] === name)) replace(turn, name, undefined);
+  if (indexOf(remindersIn(turn), name) >= 0) replace(turn, name, undefined);
 }
 
 /** Fires a loaded grain's due reminders, earliest first, each in a turn that also moves it on. So each tick counts once. */
@@ -86,8 +101,10 @@ async function fire(services: Services, grain: GrainAddress, reminder: StoredRem
   const { catalog, clock, settings, logger, cluster } = services;
   const [name, firstDueAt, intervalMs, , failures] = reminder;
   // An earlier turn may have changed it, or another sweep fired it.
-  const stillSet = (turn: Work): boolean =>
-    remindersIn(turn).some((other) => other.every((field, index) => field === reminder[index]));
+  const stillSet = (turn: Work): boolean => {
+    const reminders = remindersIn(turn);
+    return reminders[indexOf(reminders, name)]?.every((field, index) => field === reminder[index]) === true;
+  };
   const host = catalog.host(grain);
   try {
     await perform(host, { activate: true, title: `The reminder ${JSON.stringify(name)}` }, (turn) => {

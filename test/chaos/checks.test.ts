@@ -41,12 +41,12 @@ test('the sequence check finds a loss at the end, a grain that got nothing, and 
   expect(checkSequence('g', { count: 4, slips: [[1, 2]] }, 4)).toEqual(['g got 2 where 1 was next']);
 });
 
-test('a seed fixes the faults, and nine rounds have every kind', () => {
-  const nine = (seed) => {
+test('a seed fixes the faults, and eleven rounds have all ten kinds', () => {
+  const plan = (seed) => {
     const rounds = planRounds(seed, ['a', 'b', 'c']);
-    return Array.from({ length: 9 }, () => rounds.next().value);
+    return Array.from({ length: 11 }, () => rounds.next().value.faults[0]);
   };
-  expect(nine(1)).toEqual(nine(1));
-  expect(nine(1)).not.toEqual(nine(2));
-  expect(new Set(nine(1).map(([{ run }]) => run)).size).toBe(9);
+  expect(plan(1)).toEqual(plan(1));
+  expect(plan(1)).not.toEqual(plan(2));
+  expect(new Set(plan(1).map(({ name, target }) => (target.length === 1 ? name : target))).size).toBe(10);
 });

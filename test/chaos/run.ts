@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import { kafkaAndMongo } from '../servers/cluster/support/backends.ts';
 import { Load } from '../servers/cluster/support/load.ts';
 import { createRig } from '../servers/cluster/support/rig.ts';
@@ -8,6 +9,8 @@ import { planRounds } from './faults.ts';
 const MAX_PRINTED = 20;
 const LOG_LINES = 60;
 const START_ATTEMPTS = 3;
+const LULL_MS = 1000;
+const OPENING_ROUNDS = 2;
 
 const inSeconds = (ms) => `${(ms / 1000).toFixed(1)} s`;
 const row = (at, calls, events, whole, faults) =>
@@ -25,6 +28,7 @@ function supervised(silo) {
     signal: (name) => silo.signal(name),
     kill: () => silo.kill(),
     stop: () => silo.stop(),
+    freezeInHandler: () => silo.freezeInHandler(),
     start,
   };
 }
@@ -34,21 +38,35 @@ async function inflict(rig, load, targets, { seconds, seed }) {
   await load.flowing();
   row('at', 'calls paused', 'events paused', 'whole after', 'faults');
   const names = rig.silos.map(({ name }) => name);
-  for (const faults of planRounds(seed, names)) {
+  let rounds = 0;
+  for (const { faults, lull } of planRounds(seed, names)) {
     const at = performance.now() - began;
     const text = faults.map(({ name, target, holdMs }) => `${name} (${target}, ${inSeconds(holdMs)})`).join(' and ');
+    const hold = async (holdMs) => {
+      await delay(holdMs);
+      if (!lull) return;
+      load.rest();
+      await delay(LULL_MS);
+    };
     load.takePausesMs();
     try {
-      await Promise.all(faults.map(({ run, target, holdMs }) => run(targets[target], holdMs)));
+      await Promise.all(faults.map(({ run, target, holdMs }) => run(targets[target], () => hold(holdMs))));
       const mended = performance.now();
       await rig.formed(rig.silos);
+      load.resume();
       await load.flowing();
       const { calls, events } = load.takePausesMs();
-      row(inSeconds(at), inSeconds(calls), inSeconds(events), inSeconds(performance.now() - mended), text);
+      row(
+        inSeconds(at),
+        inSeconds(calls),
+        inSeconds(events),
+        inSeconds(performance.now() - mended),
+        lull ? `${text}, then a lull` : text,
+      );
     } catch (cause) {
       throw new Error(`the cluster did not recover from ${text}: ${cause.message}`, { cause });
     }
-    if (performance.now() - began >= seconds * 1000) return;
+    if (++rounds >= OPENING_ROUNDS && performance.now() - began >= seconds * 1000) return;
   }
 }
 
@@ -71,7 +89,9 @@ function report(rig, load, violations) {
 /** Gives whether the run found no violation. */
 export async function runChaos(options) {
   console.log(`Three silos on Kafka and MongoDB, for ${options.seconds} s, with seed ${options.seed}.`);
-  console.log('A pause is the longest that any grain or key stood still. "Whole" counts from the mending.\n');
+  console.log(
+    'A pause is the longest that any grain or key stood still, lulls aside. "Whole" counts from the mending.\n',
+  );
   const opened = [];
   try {
     const mongo = await privateMongoServer();

@@ -43,6 +43,20 @@ describe.for(['reset', 'black hole'])('with a link that is cut by a %s', (how) =
   });
 });
 
+test('a client gives up on an evicted silo that is one of its seeds, although that still answers pings', async () => {
+  const rig = await startCluster(backend(), 2);
+  const [lonely] = rig.silos;
+  const register = (await rig.connect()).grain('register', await keyOn(lonely, 'register'));
+  const failure = register.appendAndHang('x').catch((error) => error);
+  await expect.poll(() => lonely.notes.some(({ hanging }) => hanging === 'x')).toBe(true);
+
+  lonely.links.store.cut('black hole');
+
+  expect(await failure).toMatchObject({ code: 'SILO_LOST' });
+  // If the first call went through the other silo, the client may not have heard of the eviction yet.
+  expect(await register.length().catch((error) => (error.code === 'SILO_LOST' ? register.length() : error))).toBe(1);
+});
+
 test('a write that lands after its silo was replaced is either not acknowledged, or seen by the next read', async () => {
   const rig = await startCluster(backend(), 2);
   const [lonely, other] = rig.silos;

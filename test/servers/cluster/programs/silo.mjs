@@ -33,7 +33,9 @@ function mortal(provider) {
 }
 
 function midHandler() {
-  if (armed.delete('freeze in a handler')) process.kill(process.pid, 'SIGSTOP');
+  if (!armed.delete('freeze in a handler')) return;
+  tell({ note: { freezing: true } });
+  process.kill(process.pid, 'SIGSTOP');
 }
 
 async function start() {

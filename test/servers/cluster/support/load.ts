@@ -28,6 +28,8 @@ export class Load {
   #loops = [];
   #stopping = false;
   #abandoned = false;
+  #restingSince;
+  #restedMs = 0;
   #lastProgress = new Map();
   #pausesMs = { calls: 0, events: 0 };
 
@@ -71,6 +73,16 @@ export class Load {
     const pauses = this.#pausesMs;
     this.#pausesMs = { calls: 0, events: 0 };
     return pauses;
+  }
+
+  /** Starts nothing new until `resume`. The time in between is part of no pause. */
+  rest() {
+    this.#restingSince ??= performance.now();
+  }
+
+  resume() {
+    if (this.#restingSince !== undefined) this.#restedMs += performance.now() - this.#restingSince;
+    this.#restingSince = undefined;
   }
 
   abandon() {
@@ -117,7 +129,8 @@ export class Load {
 
   #repeat(pauseMs, step) {
     const loop = async () => {
-      for (await delay(Math.random() * pauseMs); !this.#stopping; await delay(pauseMs)) await step();
+      for (await delay(Math.random() * pauseMs); !this.#stopping; await delay(pauseMs))
+        if (this.#restingSince === undefined) await step();
     };
     this.#loops.push(loop());
   }
@@ -176,7 +189,7 @@ export class Load {
   }
 
   #progressed(kind, subject) {
-    const now = performance.now();
+    const now = (this.#restingSince ?? performance.now()) - this.#restedMs;
     this.#pausesMs[kind] = Math.max(this.#pausesMs[kind], now - (this.#lastProgress.get(subject) ?? now));
     this.#lastProgress.set(subject, now);
   }

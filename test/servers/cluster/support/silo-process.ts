@@ -77,6 +77,13 @@ export class SiloProcess {
     this.#child?.kill(name);
   }
 
+  /** Resolves once a counter's handler has changed its state, and stopped the process there. */
+  async freezeInHandler() {
+    const frozen = new Promise((resolve) => this.#child.on('message', ({ note }) => note?.freezing && resolve()));
+    await this.ask('arm', 'freeze in a handler');
+    await Promise.race([frozen, this.exited]);
+  }
+
   kill() {
     return this.#end('SIGKILL');
   }

@@ -1,7 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { Doubles, Numbers, range, Signals, testCluster, twoStages } from './harness.ts';
-
-const keys = range(40).map((index) => `k${index}`);
+import { Doubles, keys, Numbers, range, Signals, testCluster, twoStages } from './harness.ts';
 
 describe.each(['key', 'random', 'prefer-local', 'least-loaded'])('with %s placement', (placement) => {
   test('scaling up and down under load fails no call, and loses, repeats and reorders nothing', async () => {

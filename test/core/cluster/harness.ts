@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { connect, defineStream, Grain, memoryStore, simpleStreams, startSilo } from 'millrace';
 import { onTestFinished } from 'vitest';
 import { recordingLogger } from '../../support/scratch.ts';
@@ -6,7 +7,18 @@ export const Numbers = defineStream('numbers');
 export const Doubles = defineStream('doubles');
 export const Signals = defineStream('signals', { provider: 'simple' });
 
+// A client goes on dialling a stopped silo’s port, which another test process may be given next.
+export const SECRET = `open sesame ${randomUUID()}`;
+
+export { coded, errorOf, gate } from '../support.ts';
 export const range = (count) => Array.from({ length: count }, (_, index) => index);
+export const keys = range(40).map((index) => `k${index}`);
+
+/** The name of the silo that has each of the keys' grains. */
+export const placesOf = (caller, type, some = keys) => Promise.all(some.map((key) => caller.grain(type, key).where()));
+
+/** A key whose grain is on the silo of that name. */
+export const keyOn = async (caller, type, name) => keys[(await placesOf(caller, type)).indexOf(name)];
 
 /** Silos in this process, on one memory store and real sockets. `grainsFor(name)` gives each silo its own classes. */
 export function testCluster(grainsFor, defaults = {}) {
@@ -16,7 +28,7 @@ export function testCluster(grainsFor, defaults = {}) {
   onTestFinished(async () => {
     for (const each of open.reverse()) await (each.close?.() ?? each.stop());
   });
-  return {
+  const self = {
     store,
     logger,
     async start(name, { cluster, ...options } = {}) {
@@ -26,7 +38,7 @@ export function testCluster(grainsFor, defaults = {}) {
         logger,
         providers: { simple: simpleStreams() },
         retry: { attempts: 2, delayMs: 1 },
-        cluster: { secret: 'open sesame', labels: { name }, ...cluster },
+        cluster: { secret: SECRET, labels: { name }, ...cluster },
         ...defaults,
         ...options,
       });
@@ -34,11 +46,14 @@ export function testCluster(grainsFor, defaults = {}) {
       return silo;
     },
     async connect(silos, options = {}) {
-      const client = await connect({ seeds: silos.map((silo) => silo.address), secret: 'open sesame', ...options });
+      const client = await connect({ seeds: silos.map((silo) => silo.address), secret: SECRET, ...options });
       open.push(client);
       return client;
     },
+    /** Starts a silo for each letter. */
+    startAll: (names, options = {}) => Promise.all([...names].map((name) => self.start(name, options))),
   };
+  return self;
 }
 
 /** A grain that lists its numbers and passes each on doubled, and one that lists those. Both tell where they are. */

@@ -67,6 +67,7 @@ export type { WorkerPoolOptions } from './core/workers/options.ts';
 export { type JobId, type WorkerPool, workerPool } from './core/workers/pool.ts';
 export { match } from './filters/match.ts';
 export type { Query } from './filters/query.ts';
+export { type BackupOptions, backupStore, restoreStore } from './providers/embedded/backup.ts';
 export { type EmbeddedStoreOptions, embeddedStore } from './providers/embedded/embedded-store.ts';
 export { memoryStore } from './providers/memory/memory-store.ts';
 export { type SimpleStreamsOptions, simpleStreams } from './providers/simple/simple-streams.ts';

@@ -1,0 +1,127 @@
+import { createHash } from 'node:crypto';
+import { constants, createReadStream } from 'node:fs';
+import { copyFile, mkdir, open, readdir, readFile, rm, stat, writeFile } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import { MillraceError, wrapError } from '../../core/errors.ts';
+import { shape, text } from '../../core/options.ts';
+import { flushDirectory, prepareDirectory } from './data-directory.ts';
+import { Database } from './database.ts';
+
+const DATA = 'data.mdb';
+const FORMAT = 'FORMAT';
+/** It is written last, so a backup that has it is whole. `sha256sum --check` reads it too. */
+const SUMS = 'SHA256SUMS';
+
+/** Options of `backupStore` and `restoreStore`. */
+export interface BackupOptions {
+  /** The embedded store's directory. */
+  readonly dataDir: string;
+  readonly backupDir: string;
+}
+
+const backupOptions = shape({ dataDir: text, backupDir: text }, ['dataDir', 'backupDir']);
+
+/** A new volume has a `lost+found`, and is empty all the same. */
+async function namesIn(path: string): Promise<string[]> {
+  try {
+    return (await readdir(path)).filter((name) => name !== 'lost+found');
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return [];
+    throw wrapError('INVALID_ARGUMENT', `${path} is not a directory that can be read`, error);
+  }
+}
+
+async function sumsOf(path: string): Promise<string> {
+  let sums = '';
+  for (const name of [DATA, FORMAT]) {
+    const hash = createHash('sha256');
+    for await (const chunk of createReadStream(join(path, name))) hash.update(chunk);
+    sums += `${hash.digest('hex')}  ${name}\n`;
+  }
+  return sums;
+}
+
+async function flush(path: string): Promise<void> {
+  const file = await open(path, 'r+');
+  await file.sync().finally(() => file.close());
+}
+
+async function withDatabase<T>(path: string, use: (database: Database) => T | Promise<T>): Promise<T> {
+  const database = await Database.open(path);
+  try {
+    return await use(database);
+  } finally {
+    await database.close();
+  }
+}
+
+/** Writes the files in order, each flushed before the next, and takes them away again if one fails. */
+async function fill(
+  path: string,
+  files: Record<string, (file: string) => Promise<unknown>>,
+): Promise<{ bytes: number }> {
+  const begun: string[] = [];
+  try {
+    await mkdir(path, { recursive: true, mode: 0o700 });
+    for (const [name, write] of Object.entries(files)) {
+      begun.push(join(path, name));
+      await write(join(path, name));
+      await flush(join(path, name));
+      await flushDirectory(path);
+    }
+    return { bytes: (await stat(join(path, DATA))).size };
+  } catch (error) {
+    // A file that has appeared meanwhile is someone else's.
+    if (/EEXIST|File exists/.test(String(error))) begun.pop();
+    await Promise.allSettled(begun.map((file) => rm(file, { force: true })));
+    throw wrapError('STORE_UNAVAILABLE', `Could not write to ${path}`, error);
+  }
+}
+
+const copyOf = (from: string, name: string) => (file: string) =>
+  copyFile(join(from, name), file, constants.COPYFILE_EXCL);
+
+/** Copies an embedded store, as of one commit, into a new or empty directory. Silos may go on using the store meanwhile. */
+export async function backupStore(options: BackupOptions): Promise<{ bytes: number }> {
+  backupOptions(options, 'backupStore options');
+  const [from, to] = [resolve(options.dataDir), resolve(options.backupDir)];
+  if (!(await namesIn(from)).includes(DATA)) throw new MillraceError('NOT_FOUND', `There is no store in ${from}.`);
+  if ((await namesIn(to)).length > 0) {
+    throw new MillraceError('INVALID_ARGUMENT', `${to} is not empty. A backup needs a new or empty directory.`);
+  }
+  await prepareDirectory(from);
+  return fill(to, {
+    [DATA]: () => withDatabase(from, ({ lmdb }) => lmdb.backup(to, false)),
+    [FORMAT]: copyOf(from, FORMAT),
+    [SUMS]: async (file) => writeFile(file, await sumsOf(to), { flag: 'wx' }),
+  });
+}
+
+function isInUse(path: string): Promise<boolean> {
+  return withDatabase(path, ({ lmdb }) => {
+    lmdb.readerCheck();
+    return /^ *\d+ /m.test(lmdb.readerList());
+  }).catch(() => false);
+}
+
+/** Checks a backup against its checksums, and copies it into a new or empty data directory. It never replaces data. */
+export async function restoreStore(options: BackupOptions): Promise<{ bytes: number }> {
+  backupOptions(options, 'restoreStore options');
+  const [from, to] = [resolve(options.backupDir), resolve(options.dataDir)];
+  const present = await namesIn(to);
+  if ([DATA, FORMAT, 'lock.mdb'].every((name) => present.includes(name)) && (await isInUse(to))) {
+    throw new MillraceError('ALREADY_RUNNING', `A silo is using ${to}. Stop it, and move that directory away.`);
+  }
+  if (present.length > 0) {
+    throw new MillraceError('INVALID_ARGUMENT', `${to} holds data. Move it away, or restore to another directory.`);
+  }
+  const saved = await namesIn(from);
+  const missing = [DATA, FORMAT, SUMS].find((name) => !saved.includes(name));
+  if (missing !== undefined)
+    throw new MillraceError('NOT_FOUND', `${from} is not a whole backup: it has no ${missing}.`);
+  if ((await readFile(join(from, SUMS), 'utf8')) !== (await sumsOf(from))) {
+    throw new MillraceError('CORRUPT_DATA', `The backup in ${from} does not match its ${SUMS}.`);
+  }
+  // A silo refuses data that has no FORMAT, so a restore that is cut short cannot pass for a whole one.
+  return fill(to, { [DATA]: copyOf(from, DATA), [FORMAT]: copyOf(from, FORMAT) });
+}

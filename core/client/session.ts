@@ -16,6 +16,7 @@ import { type StartOptions, type Starts, type SubscribeOptions, startOptions } f
 import { decodeValue } from '../values/codec.ts';
 import { describeError } from '../values/error-details.ts';
 import { ignore } from '../waiting.ts';
+import { checkedStarts } from '../wire/checks.ts';
 import type { Connection } from '../wire/connection.ts';
 import { batchLength, toWire } from '../wire/events.ts';
 import { protocolError } from '../wire/frames.ts';
@@ -34,14 +35,6 @@ import type {
 const MAX_SUBSCRIPTIONS = 100_000;
 const PROGRESS_INTERVAL_MS = 30_000;
 const entryKind = oneOf('item', 'error', 'complete');
-
-function startsOf(sent: Starts): Starts {
-  const isPosition = (start: unknown): boolean =>
-    Array.isArray(start) && start.length === 2 && start.every((part) => Number.isSafeInteger(part) && part >= 0);
-  if (!Array.isArray(sent) || !sent.every(isPosition))
-    throw protocolError('A position is not a partition and an offset.');
-  return sent;
-}
 
 function checkResumption(channel: DurableChannel | undefined, starts: Starts, log: number | undefined): void {
   if (log !== channel?.layout.tag)
@@ -153,7 +146,7 @@ export class ClientSession {
     }
     const location = this.#locate(name);
     const durable = location.channel instanceof DurableChannel ? location.channel : undefined;
-    if (resume !== undefined) checkResumption(durable, startsOf(resume), log);
+    if (resume !== undefined) checkResumption(durable, checkedStarts(resume), log);
     const listener = {
       observation: this.#receiver(number),
       onEnd: ignore,
@@ -174,7 +167,7 @@ export class ClientSession {
   }
 
   async #unsubscribe([number, forget, reached = []]: UnsubscribeRequest): Promise<void> {
-    const starts = startsOf(reached);
+    const starts = checkedStarts(reached);
     const opening = this.#subscriptions.get(number);
     this.#subscriptions.delete(number);
     const handle = await opening;

@@ -7,6 +7,7 @@ import { drainPass } from '../silo/drain.ts';
 import { DurableChannel } from '../streams/durable-channel.ts';
 import type { SimpleChannel } from '../streams/simple-channel.ts';
 import type { Entry } from '../subscriptions/explicit.ts';
+import { checkedEntry, checkedGrain } from '../wire/checks.ts';
 import { EventReceiver, type SharedEvents } from '../wire/events.ts';
 import { protocolError } from '../wire/frames.ts';
 import { addressRule, dial } from '../wire/sockets.ts';
@@ -49,7 +50,9 @@ export class PeerSession {
       case 'unregister':
         return directory.unregister(payload as Registration);
       case 'subscribed':
-        return services.channels.get((payload as Entry).subscription.provider).explicit.take(payload as Entry);
+        return services.channels
+          .get((payload as Entry).subscription.provider)
+          .explicit.take(checkedEntry(payload as Entry));
       case 'unsubscribed':
         return services.channels
           .get((payload as string[])[0] as string)
@@ -90,7 +93,7 @@ export class PeerSession {
     const [operation, type, key, payload, follows, ancestry, undecided, provider, shared] = request;
     if (shared !== undefined) this.#events.note(shared);
     const cluster = this.#cluster;
-    const grain = { type, key };
+    const grain = checkedGrain({ type, key });
     const bounce = (to?: string): ErrandReply => {
       if (this.#bounced.size >= MAX_REMEMBERED_BOUNCES) this.#bounced.clear();
       this.#bounced.add(id);

@@ -120,10 +120,11 @@ export class Gateways {
     const hash = hashKey(key);
     const home = this.#links.get(addresses[shards[hash % shards.length] ?? -1] ?? '')?.connection;
     if (home !== undefined && this.#isSound(home)) return home;
-    const sound = [...this.#links.values()].flatMap(({ connection }) =>
-      connection && this.#isSound(connection) ? [connection] : [],
-    );
-    return sound[hash % sound.length];
+    const sound = [...this.#links.values()].filter(({ connection }) => connection && this.#isSound(connection));
+    // A seed that is not listed may be a member under another name, but it may also have been evicted.
+    const members = sound.filter(({ address }) => addresses.includes(address));
+    const pool = members.length > 0 ? members : sound;
+    return pool[hash % pool.length]?.connection;
   }
 
   #isSound(connection: Connection): boolean {
@@ -161,18 +162,20 @@ export class Gateways {
   async #ask(connection: Connection): Promise<void> {
     const survey = (await connection.request('survey', this.#client)) as Survey;
     this.#proven.add(connection);
+    const [, before] = this.#survey;
     // A cluster on a new store starts counting again, and has none of the old silos.
     if (survey[0] >= this.#survey[0] || !this.#survey[1].some((address) => this.#links.get(address)?.connection))
       this.#survey = survey;
-    this.#follow();
+    this.#follow(before.filter((address) => !this.#survey[1].includes(address)));
     this.#changed.ring();
   }
 
-  #follow(): void {
+  /** A seed that has `gone` is dialled again, but what was waiting for it fails, as for any other silo. */
+  #follow(gone: readonly string[] = []): void {
     if (this.closed.aborted) return;
     const wanted = new Set([...this.#seeds, ...this.#survey[1]]);
     for (const [address, link] of this.#links) {
-      if (wanted.has(address)) continue;
+      if (wanted.has(address) && !gone.includes(address)) continue;
       this.#links.delete(address);
       link.close('the silo is no longer a member of the cluster');
     }

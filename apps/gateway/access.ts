@@ -1,0 +1,158 @@
+import { createHash } from 'node:crypto';
+import type { IncomingHttpHeaders } from 'node:http';
+import type { FastifyRequest } from 'fastify';
+import { Allowance } from '../shared/allowance.ts';
+import { gate } from '../shared/gate.ts';
+import { demand, isListOf } from './checks.ts';
+import { Problem } from './problem.ts';
+
+/** What a request wants to do. `describe` reads the OpenAPI document, and `admin` is the dashboard and its API. */
+export type Intent =
+  | { readonly action: 'publish' | 'subscribe'; readonly namespace: string; readonly key: string }
+  | { readonly action: 'call'; readonly type: string; readonly key: string; readonly method: string }
+  | { readonly action: 'describe' | 'admin' };
+
+/** What the `authorize` hook judges. */
+export type AccessRequest = Intent & {
+  /** The name of the listed token that came with it, or its index if `tokens` is an array. */
+  readonly caller: string | undefined;
+  /** The bearer token as it came, for a hook that verifies tokens itself. */
+  readonly token: string | undefined;
+  readonly headers: IncomingHttpHeaders;
+  readonly ip: string;
+};
+
+/** Who may use a gateway. */
+export interface AccessOptions {
+  /** Bearer tokens, by their holders' names or as a list. If there are any, every request needs one. */
+  readonly tokens?: readonly string[] | Readonly<Record<string, string>> | undefined;
+  /** Runs after the token has been checked, and before the body is read. Only `true` lets the request in. */
+  readonly authorize?: ((request: AccessRequest) => boolean | Promise<boolean>) | undefined;
+  /** Other sites whose pages may use it, such as `https://app.example.com`. */
+  readonly origins?: readonly string[] | undefined;
+  /** The names that it answers to, beside `localhost`, IP addresses and the hosts of `origins`. */
+  readonly hosts?: readonly string[] | undefined;
+}
+
+/** The gateway's guard, for further routes. Each method throws an error that the gateway sends as problem+json. */
+export interface Access {
+  /** Checks only Host and Origin, which is enough for a page that holds no data. */
+  screen(request: FastifyRequest): void;
+  /** Checks Host, Origin, the rate, the token and the hook. Await it: it gives a promise if the hook does. */
+  check(request: FastifyRequest, intent: Intent): void | Promise<void>;
+}
+
+/** The most callers whose rates are remembered. The one that came first is forgotten first. */
+const MAX_RATES = 10_000;
+
+/** Tokens are looked up by their digests, so the time that takes tells nothing about them. */
+export const digest = (text: string): string => createHash('sha256').update(text).digest('base64url');
+
+const isOrigin = (text: string): boolean => URL.canParse(text) && new URL(text).origin === text;
+
+export class Guard implements Access {
+  readonly #callers = new Map<string, string>();
+  readonly #authorize: AccessOptions['authorize'];
+  readonly #origins: readonly string[];
+  readonly #gate: ReturnType<typeof gate>;
+  readonly #rates = new Map<string, Allowance>();
+  #perSecond = Infinity;
+
+  constructor({ tokens = [], authorize, origins = [], hosts = [] }: AccessOptions) {
+    demand(
+      typeof tokens === 'object' && tokens !== null && isListOf(Object.values(tokens), (t) => /^[!-~]+$/.test(t)),
+      'tokens',
+      'an array or an object of tokens, each of printable ASCII with no spaces',
+    );
+    demand(authorize === undefined || typeof authorize === 'function', 'authorize', 'a function');
+    demand(isListOf(origins, isOrigin), 'origins', 'an array of origins with no path, such as https://app.example.com');
+    demand(
+      isListOf(hosts, (host) => /^[\w.-]+$/.test(host)),
+      'hosts',
+      'an array of host names with no port',
+    );
+    for (const [name, token] of Object.entries(tokens)) this.#callers.set(digest(token), name);
+    demand(this.#callers.size === Object.keys(tokens).length, 'tokens', 'all different');
+    this.#authorize = authorize;
+    this.#origins = [...origins];
+    this.#gate = gate(hosts, origins, { host: 'hosts', origin: 'origins' });
+  }
+
+  /** It has neither tokens nor a hook. */
+  get isOpen(): boolean {
+    return this.#callers.size === 0 && this.#authorize === undefined;
+  }
+
+  setRate(perSecond: number): void {
+    if (perSecond !== this.#perSecond) this.#rates.clear();
+    this.#perSecond = perSecond;
+  }
+
+  listsOrigin(origin: string): boolean {
+    return this.#origins.includes(origin);
+  }
+
+  screen({ headers }: FastifyRequest): void {
+    const refusal = this.#gate(headers);
+    if (refusal !== undefined) throw new Problem(403, 'FORBIDDEN', refusal);
+    // Another site's image or script tag sends no Origin.
+    if (headers['sec-fetch-mode'] === 'no-cors' && /^(cross|same)-site$/.test(String(headers['sec-fetch-site'])))
+      throw new Problem(403, 'FORBIDDEN', 'This server cannot be embedded in the pages of other sites.');
+  }
+
+  check(request: FastifyRequest, intent: Intent): void | Promise<void> {
+    this.screen(request);
+    const token = tokenOf(request);
+    const caller = this.#named(token);
+    this.#count(caller === undefined ? request.ip : `token ${caller}`);
+    if (caller === undefined && this.#callers.size > 0) throw unauthorized(token);
+    // The gateway's plugin does not choose where its host listens, so it has to look at each connection.
+    if (this.isOpen && !isLocal(request.socket.localAddress))
+      throw new Problem(403, 'FORBIDDEN', 'With no tokens or authorize hook, this server answers only on loopback.');
+    if (this.#authorize === undefined) return;
+
+    const judge = (allowed: unknown): void => {
+      if (allowed === true) return;
+      if (token === undefined) throw unauthorized(token);
+      throw new Problem(403, 'FORBIDDEN', 'This caller may not do that.');
+    };
+    const answer = this.#authorize({ ...intent, caller, token, headers: request.headers, ip: request.ip });
+    return typeof answer === 'boolean' ? judge(answer) : Promise.resolve(answer).then(judge);
+  }
+
+  callerOf(request: FastifyRequest): string | undefined {
+    return this.#named(tokenOf(request));
+  }
+
+  #named(token: string | undefined): string | undefined {
+    return token === undefined || this.#callers.size === 0 ? undefined : this.#callers.get(digest(token));
+  }
+
+  #count(who: string): void {
+    if (this.#perSecond === Infinity) return;
+    let rate = this.#rates.get(who);
+    if (rate === undefined) {
+      if (this.#rates.size >= MAX_RATES) this.#rates.delete(this.#rates.keys().next().value as string);
+      rate = new Allowance(this.#perSecond, this.#perSecond);
+      this.#rates.set(who, rate);
+    }
+    if (!rate.take()) throw new Problem(429, 'RATE_LIMITED', `The limit is ${this.#perSecond} requests a second.`);
+  }
+}
+
+export const isLoopback = (address: string): boolean => /^(::1|(::ffff:)?127(\.\d{1,3}){3})$/.test(address);
+
+/** A Unix socket and an injected request have no address. */
+const isLocal = (address: string | undefined): boolean => address === undefined || isLoopback(address);
+
+/** A browser's EventSource and WebSocket cannot set a header, so a GET may have its token in the query. */
+function tokenOf({ headers: { authorization }, method, query }: FastifyRequest): string | undefined {
+  if (authorization !== undefined) return /^Bearer +(\S+)$/i.exec(authorization)?.[1];
+  const given = method === 'GET' ? (query as Record<string, unknown> | null)?.access_token : undefined;
+  return typeof given === 'string' ? given : undefined;
+}
+
+function unauthorized(token: string | undefined): Problem {
+  const detail = token === undefined ? 'Send a token, as "Authorization: Bearer <token>".' : 'The token is not known.';
+  return new Problem(401, 'UNAUTHORIZED', detail);
+}

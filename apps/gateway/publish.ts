@@ -1,0 +1,39 @@
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import type { PublishOptions } from 'millrace';
+import { digest } from './access.ts';
+import { type Body, NO_BODY, parseBatch, parseJson } from './body.ts';
+import type { Context } from './context.ts';
+import { badRequest } from './problem.ts';
+import { parameters, type StreamRequest } from './query.ts';
+
+const MAX_KEY_LENGTH = 256;
+
+/** Answers once the event, or every event of the batch, is durable. */
+export async function publish(context: Context, request: StreamRequest, reply: FastifyReply): Promise<string> {
+  const { namespace, key } = request.params;
+  const stream = context.backend.stream(context.exposure.stream(namespace, 'publish'), key);
+  const body = (request.body as Body | undefined) ?? NO_BODY;
+  const { batch = 'false' } = parameters(request, ['batch']);
+  if (batch !== 'true' && batch !== 'false' && batch !== '') throw badRequest('batch must be true or false.');
+  const options = idempotency(context, request);
+  reply.type('application/json; charset=utf-8');
+  context.hold(1, body.bytes);
+  try {
+    if (body.lines || batch !== 'false')
+      return JSON.stringify({ tokens: await stream.nextBatch(parseBatch(body, context.limits), options) });
+    return JSON.stringify({
+      token: await stream.next(parseJson(body.text, context.limits.depth, 'The body'), options),
+    });
+  } finally {
+    context.release(1, body.bytes);
+  }
+}
+
+/** The digest keeps one caller's keys from cancelling another's events, the app's own, or an item of a batch. */
+function idempotency({ guard }: Context, request: FastifyRequest): PublishOptions | undefined {
+  const key = request.headers['idempotency-key'];
+  if (key === undefined) return undefined;
+  if (key.length === 0 || key.length > MAX_KEY_LENGTH)
+    throw badRequest(`An Idempotency-Key has 1 to ${MAX_KEY_LENGTH} characters.`);
+  return { id: digest(JSON.stringify([guard.callerOf(request), key])) };
+}

@@ -1,0 +1,138 @@
+import { MillraceError, type StartOptions, type Stream, type StreamEvent, type Subscription } from 'millrace';
+import type { Context } from './context.ts';
+import { toJson } from './json.ts';
+import type { Problem } from './problem.ts';
+import type { Wish } from './query.ts';
+
+export type FrameType = 'start' | 'item' | 'error' | 'complete' | 'gap' | 'problem';
+
+/** A reader's connection: Server-Sent Events or a WebSocket. */
+export interface Link {
+  /** The bytes that have been sent, and that the system has not taken yet. */
+  readonly waitingBytes: number;
+  /** `json` has no line breaks. `flushed` is called when the system has taken the frame, or the link has broken. */
+  send(type: FrameType, id: string | undefined, json: string, flushed: () => void): void;
+  /** Shows that the link is alive. */
+  pulse(): void;
+  /** Ends it after what is waiting. */
+  end(problem: Problem): void;
+  destroy(): void;
+}
+
+const ignore = (): void => {};
+
+/**
+ * Feeds one link from one stream. Its handler never waits, since that would hold up `drain`, `stop` and a simple
+ * stream's producers. When the link is full it unsubscribes, and once that has emptied it subscribes again after the
+ * last event that it sent, so the log is the only buffer.
+ */
+export class Reader {
+  readonly #context: Context;
+  readonly #stream: Stream<unknown>;
+  readonly #wish: Wish;
+  readonly #link: Link;
+  readonly #explain: (error: unknown) => Problem;
+  /** Stands for the current subscription, so that what an earlier one still delivers is ignored. */
+  #feed: { handle?: Subscription } | undefined;
+  #position: StartOptions;
+  #state: 'opening' | 'flowing' | 'paused' | 'ended' = 'opening';
+  #unflushed = 0;
+  #movedAt = performance.now();
+
+  constructor(context: Context, stream: Stream<unknown>, wish: Wish, link: Link, explain: (e: unknown) => Problem) {
+    this.#context = context;
+    this.#stream = stream;
+    this.#wish = wish;
+    this.#link = link;
+    this.#explain = explain;
+    this.#position = wish.start;
+  }
+
+  start(): void {
+    void this.#subscribe(this.#wish.resuming);
+  }
+
+  /** Runs at every heartbeat. */
+  tend(): void {
+    if (this.#unflushed === 0) {
+      if (this.#state === 'flowing') this.#link.pulse();
+    } else if (performance.now() - this.#movedAt > this.#context.limits.stalledMs) this.#link.destroy();
+  }
+
+  /** Tells the other side why it ends. */
+  fail(error: unknown): void {
+    if (this.#state === 'ended') return;
+    this.stop();
+    this.#link.end(this.#explain(error));
+  }
+
+  stop(): void {
+    this.#state = 'ended';
+    this.#unsubscribe();
+  }
+
+  destroy(): void {
+    this.stop();
+    this.#link.destroy();
+  }
+
+  async #subscribe(mayGap: boolean, isGap = false): Promise<void> {
+    const feed: { handle?: Subscription } = {};
+    this.#feed = feed;
+    // A reader that leaves before its first event has no token to come back with, so it is given the time.
+    const since = Object.keys(this.#position).length === 0 ? new Date().toISOString() : undefined;
+    const announce = (): void => {
+      if (this.#state === 'opening') this.#send('start', since, toJson({ type: 'start', token: since }));
+      if (isGap) this.#send('gap', undefined, '{"type":"gap"}');
+      isGap = false;
+      this.#state = 'flowing';
+    };
+    const pass = (type: FrameType, { token, timestamp }: StreamEvent, fields?: object): void => {
+      if (this.#feed !== feed) return;
+      announce();
+      try {
+        this.#send(type, token, toJson({ type, token, timestamp, ...fields }));
+      } catch (error) {
+        this.fail(error);
+        return;
+      }
+      this.#position = { after: token };
+      if (this.#link.waitingBytes <= this.#context.limits.readerBytes) return;
+      this.#state = 'paused';
+      this.#unsubscribe();
+    };
+    const observer = {
+      next: (item: unknown, event: StreamEvent) => pass('item', event, { item: item ?? null }),
+      error: (error: Error, event: StreamEvent) => pass('error', event, { error }),
+      complete: (event: StreamEvent) => pass('complete', event),
+      ended: (reason: MillraceError) => this.#feed === feed && this.fail(reason),
+    };
+    try {
+      feed.handle = await this.#stream.subscribe(observer, { ...this.#position, filter: this.#wish.filter });
+      if (this.#feed === feed) announce();
+      else feed.handle.close().catch(ignore);
+    } catch (error) {
+      if (this.#feed !== feed) return;
+      if (!(mayGap && error instanceof MillraceError && error.code === 'NOT_SUPPORTED')) return this.fail(error);
+      this.#position = {};
+      return this.#subscribe(false, true);
+    }
+  }
+
+  #send(type: FrameType, id: string | undefined, json: string): void {
+    if (this.#unflushed++ === 0) this.#movedAt = performance.now();
+    this.#link.send(type, id, json, this.#flushed);
+  }
+
+  readonly #flushed = (): void => {
+    this.#movedAt = performance.now();
+    if (--this.#unflushed > 0 || this.#state !== 'paused') return;
+    this.#state = 'flowing';
+    void this.#subscribe(true);
+  };
+
+  #unsubscribe(): void {
+    this.#feed?.handle?.close().catch(ignore);
+    this.#feed = undefined;
+  }
+}

@@ -108,7 +108,9 @@ export function reporter(logger: Logger | undefined): Report {
   const loggedAt = new Map<string, number>();
   return (error, request) => {
     const problem = problemOf(error);
-    if (problem.status < 500 || performance.now() < (loggedAt.get(problem.code) ?? -Infinity) + 1000) return problem;
+    const isGoodbye = error === problem && problem.code === 'SILO_STOPPED';
+    if (problem.status < 500 || isGoodbye || performance.now() < (loggedAt.get(problem.code) ?? -Infinity) + 1000)
+      return problem;
     loggedAt.set(problem.code, performance.now());
     // The route stands for the URL, which may hold a token.
     const fields = {

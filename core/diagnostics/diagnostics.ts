@@ -7,8 +7,8 @@ import type { Services } from '../silo/services.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import { decodeValue } from '../values/codec.ts';
 import { abortable } from '../waiting.ts';
-import type { Explanation } from './explain.ts';
-import type { GrainReport } from './inspect.ts';
+import { type Explanation, unpackItems } from './explain.ts';
+import { type GrainReport, unpackStates } from './inspect.ts';
 import type { Monitor } from './monitor.ts';
 
 /** The streams of one namespace, and a grain type that subscribes to them. */
@@ -58,12 +58,13 @@ export function diagnosticsOf(services: Services): Diagnostics {
     feeds: () => feedsOf(services),
     async inspect(grain, options = {}) {
       waitOptions(options, 'inspect options');
-      return ask(grain, 'inspect', undefined, options.signal);
+      return unpackStates(await ask(grain, 'inspect', undefined, options.signal), services.outside);
     },
     async explain(grain, stream, key, options = {}) {
       explainOptions(options, 'explain options');
       const { channel, id } = services.channels.locate(stream, keyText(key));
-      return ask(grain, 'explain', [{ provider: channel.name, ...id }, options.last ?? 10], options.signal);
+      const question = [{ provider: channel.name, ...id }, options.last ?? 10];
+      return unpackItems(await ask(grain, 'explain', question, options.signal), services.outside);
     },
   };
 }

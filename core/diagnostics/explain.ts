@@ -11,17 +11,26 @@ import { recordKeys } from '../storage/layout.ts';
 import type { DurableChannel } from '../streams/durable-channel.ts';
 import type { Token } from '../streams/token.ts';
 import type { Entry } from '../subscriptions/explicit.ts';
-import type { Filter } from '../subscriptions/filters.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
 import { resolveStarts } from '../subscriptions/start.ts';
 import { startIn } from '../subscriptions/subscription.ts';
-import type { GrainAddress } from '../values/context.ts';
+import { decodeValue, encodeValue } from '../values/codec.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { storedRecord } from './inspect.ts';
 
 /** What has become of one event, for one subscription. */
 export interface EventFate {
   readonly subscription: string;
-  readonly fate: 'handled' | 'waiting' | 'retrying' | 'dead-letter' | 'filtered' | 'before-start' | 'other-grain';
+  /** `'settled'` is a dead letter that has been replayed or discarded. A day later it may show as `'handled'`. */
+  readonly fate:
+    | 'handled'
+    | 'waiting'
+    | 'retrying'
+    | 'dead-letter'
+    | 'settled'
+    | 'filtered'
+    | 'before-start'
+    | 'other-grain';
   /** The dead letter's id, the last attempt's error, or the key of the grain that gets the event instead. */
   readonly detail?: string;
 }
@@ -47,9 +56,8 @@ interface Way {
   readonly name: string;
   readonly track: string;
   readonly lane: string;
-  readonly filter: Filter | undefined;
   startIn(partition: number): number | undefined;
-  /** The key of the grain that an event goes to. */
+  /** The key of the grain that an event goes to, unless the filter turns it down. */
   keyFor(event: Envelope): string | undefined;
 }
 
@@ -77,7 +85,6 @@ export async function explain(
         name: router.name,
         track: router.id,
         lane: grain.key,
-        filter: router.filter,
         startIn: (partition) => durable.firstOffset(router.id, partition),
         keyFor: (event) => {
           let key: string | undefined;
@@ -94,9 +101,11 @@ export async function explain(
         name,
         track: EXPLICIT_TRACK,
         lane: id,
-        filter: services.filters.restore(filter, channel.defaultFilter),
         startIn: (partition) => startIn(starts, partition),
-        keyFor: () => grain.key,
+        keyFor: (event) => {
+          const restored = services.filters.restore(filter, channel.defaultFilter);
+          return restored === undefined || restored.apply(event) !== undefined ? grain.key : undefined;
+        },
       }),
     ),
   ];
@@ -105,23 +114,46 @@ export async function explain(
     .flat()
     .sort((left, right) => left.entry.timestamp - right.entry.timestamp)
     .slice(-last);
-  const events = latest.map(async (event) => ({
+  const progress = await Promise.all(
+    latest.map((event) => Promise.all(ways.map((way) => progressOf(durable, grain, record, way, event)))),
+  );
+  // A letter goes from the outbox to the store, and then leaves a note. Looking in that order, and last, misses none.
+  const { outbox = [] } = (await storedRecord(services, grain)) ?? {};
+  const unfiled = new Set(outbox.flatMap((effect) => (effect.kind === 'file-letter' ? effect.letter.id : [])));
+  const events = latest.map(async (event, index) => ({
     token: event.token,
     timestamp: event.entry.timestamp,
-    item: itemOf(event, services),
+    item: packedItem(event, services),
     fates: await Promise.all(
-      ways.map(async (way) => ({ subscription: way.name, ...(await fateOf(durable, grain, record, way, event)) })),
+      (progress[index] ?? []).map(async ({ letter, ...fate }) => ({
+        ...fate,
+        ...(letter === undefined ? undefined : await letterFate(services, letter, unfiled)),
+      })),
     ),
   }));
   return { durable: true, subscriptions, events: await Promise.all(events) };
 }
 
-function itemOf(event: Envelope, services: Services): unknown {
+/** An item travels as bytes of its own, since one that nests as deep as it may would not fit inside a report. */
+function packedItem(event: Envelope, { outside, classes }: Services): Uint8Array {
   try {
-    return event.take(services.outside);
+    return encodeValue(event.take(outside), classes, 'item');
   } catch {
-    return Buffer.from(event.entry.payload);
+    return encodeValue(Buffer.from(event.entry.payload), classes, 'item');
   }
+}
+
+/** Undoes `packedItem`, on the silo that asked. */
+export function unpackItems(explanation: Explanation, context: ValueContext): Explanation {
+  const unpack = (bytes: Uint8Array): unknown => {
+    try {
+      return decodeValue(bytes, context);
+    } catch {
+      return bytes;
+    }
+  };
+  const events = explanation.events.map((event) => ({ ...event, item: unpack(event.item as Uint8Array) }));
+  return { ...explanation, events };
 }
 
 async function latestIn(partition: Partition, stream: StreamAddress, last: number): Promise<Envelope[]> {
@@ -139,23 +171,40 @@ async function latestIn(partition: Partition, stream: StreamAddress, last: numbe
   return events;
 }
 
-async function fateOf(
+async function letterFate(
+  { records }: Services,
+  id: string,
+  unfiled: ReadonlySet<string>,
+): Promise<Partial<EventFate> | undefined> {
+  if (unfiled.has(id) || (await records.read(recordKeys.letter(id))) !== undefined)
+    return { fate: 'dead-letter', detail: id };
+  return (await records.read(recordKeys.settled(id))) === undefined ? undefined : { fate: 'settled' };
+}
+
+/** The event's fate, unless there is a dead letter with the id `letter`. */
+async function progressOf(
   channel: DurableChannel,
   grain: GrainAddress,
   record: GrainRecord | undefined,
   way: Way,
   event: Envelope,
+): Promise<EventFate & { readonly letter?: string }> {
+  const subscription = way.name;
+  if (event.entry.offset < (way.startIn(event.origin.partition) ?? 0)) return { subscription, fate: 'before-start' };
+  const key = way.keyFor(event);
+  if (key === undefined) return { subscription, fate: 'filtered' };
+  // An event that no grain could take has a letter under the empty key.
+  if (key !== grain.key && key !== '') return { subscription, fate: 'other-grain', detail: key };
+  return { subscription, letter: letterId(way.id, key, event), ...(await deliveryOf(channel, record, way, event)) };
+}
+
+async function deliveryOf(
+  channel: DurableChannel,
+  record: GrainRecord | undefined,
+  way: Way,
+  { entry: { offset }, origin: { partition } }: Envelope,
 ): Promise<Omit<EventFate, 'subscription'>> {
   const { records } = channel.services;
-  const { offset } = event.entry;
-  const { partition } = event.origin;
-  if (offset < (way.startIn(partition) ?? 0)) return { fate: 'before-start' };
-  if (way.filter !== undefined && way.filter.apply(event) === undefined) return { fate: 'filtered' };
-  const key = way.keyFor(event);
-  // An event that no grain could take has a letter under no key.
-  const id = letterId(way.id, key, event);
-  if ((await records.read(recordKeys.letter(id))) !== undefined) return { fate: 'dead-letter', detail: id };
-  if (key !== grain.key) return { fate: 'other-grain', detail: key };
   if (offset < (record?.cursor(way.id, partition) ?? 0)) return { fate: 'handled' };
 
   // A delivery that changed nothing left no cursor, so only the reader, or its checkpoint, knows of it.

@@ -1,5 +1,7 @@
 import { messageOf } from '../errors.ts';
 import { GrainRecord } from '../grains/grain-record.ts';
+import type { GrainType } from '../grains/grain-type.ts';
+import type { GrainHost } from '../grains/host.ts';
 import { readIn } from '../grains/outside-state.ts';
 import type { FilterChoice } from '../ports/filter.ts';
 import type { Services } from '../silo/services.ts';
@@ -7,7 +9,7 @@ import { recordKeys } from '../storage/layout.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
 import { describeReminder, type Reminder } from '../time/reminders.ts';
 import { decodeValue } from '../values/codec.ts';
-import type { GrainAddress } from '../values/context.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
 
 /** What is stored for a grain, and what it is doing. */
 export interface GrainReport {
@@ -43,26 +45,29 @@ export async function storedRecord(services: Services, grain: GrainAddress): Pro
   return stored && GrainRecord.decode(stored);
 }
 
+/** A stateless worker has several for one key, and a per-silo grain one for all keys. */
+function hostsOf(type: GrainType | undefined, key: string): GrainHost[] {
+  if (type === undefined) return [];
+  if (type.workers === 0) return [type.hosts.get(key)].filter((host) => host !== undefined);
+  return [...type.hosts.values()].filter((host) => type.perSilo || host.key === key);
+}
+
 export async function inspect(services: Services, grain: GrainAddress): Promise<GrainReport> {
-  const { catalog, cluster, filters, outside } = services;
+  const { catalog, cluster, filters } = services;
   const found = await storedRecord(services, grain);
   const record = found ?? new GrainRecord();
   await readIn(services, grain, record);
-  const host = catalog.typeNamed(grain.type)?.hosts.get(grain.key);
-  const running = host?.turns.map(({ title }) => title) ?? [];
-  const states = record.states.flatMap(([name, version, bytes]) => {
-    try {
-      return bytes === undefined ? [] : [{ name, version, value: decodeValue(bytes, outside) }];
-    } catch (error) {
-      return [{ name, version, error: messageOf(error) }] as GrainReport['states'];
-    }
-  });
+  const hosts = hostsOf(catalog.typeNamed(grain.type), grain.key);
+  // A state travels as its own bytes, since one that nests as deep as it may would not fit inside a report.
+  const states = record.states.flatMap(([name, version, value]) =>
+    value === undefined ? [] : { name, version, value },
+  );
   return {
     stored: found !== undefined,
-    active: host?.active === true,
+    active: hosts.some(({ active }) => active),
     silo: cluster?.address,
-    running,
-    waiting: (host?.load ?? 0) - Math.min(1, running.length),
+    running: hosts.flatMap(({ turns }) => turns.map(({ title }) => title)),
+    waiting: hosts.reduce((sum, { load, running }) => sum + load - (running === undefined ? 0 : 1), 0),
     states,
     subscriptions: record.subscriptions.map(({ name, provider, namespace, key, filter }) => ({
       name,
@@ -72,4 +77,16 @@ export async function inspect(services: Services, grain: GrainAddress): Promise<
     reminders: record.reminders.map(describeReminder),
     unsent: record.outbox?.length ?? 0,
   };
+}
+
+/** Decodes the states of what `inspect` gave, on the silo that asked. */
+export function unpackStates(report: GrainReport, context: ValueContext): GrainReport {
+  const states = report.states.map(({ name, version, value }) => {
+    try {
+      return { name, version, value: decodeValue(value as Uint8Array, context) };
+    } catch (error) {
+      return { name, version, error: messageOf(error) };
+    }
+  });
+  return { ...report, states };
 }

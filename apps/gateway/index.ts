@@ -1,3 +1,4 @@
+export { type DashboardOptions, dashboard } from '../dashboard/plugin.ts';
 export type { Access, AccessOptions, AccessRequest, Intent } from './access.ts';
 export type { Backend, CommonOptions } from './context.ts';
 export type { CachedMethod, ExposedGrain, ExposedStream } from './exposure.ts';

@@ -1,0 +1,51 @@
+import { readdir, readFile } from 'node:fs/promises';
+import { createRequire } from 'node:module';
+import { dirname, extname, join } from 'node:path';
+
+const TYPES: Record<string, string> = {
+  '.html': 'text/html; charset=utf-8',
+  '.css': 'text/css; charset=utf-8',
+  '.js': 'text/javascript; charset=utf-8',
+  '.svg': 'image/svg+xml',
+};
+
+const POLICY = [
+  "default-src 'none'",
+  "script-src 'self'",
+  "style-src 'self'",
+  "img-src 'self'",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  "require-trusted-types-for 'script'",
+  "trusted-types 'none'",
+];
+
+export const SECURITY_HEADERS = {
+  'content-security-policy': POLICY.join('; '),
+  'x-content-type-options': 'nosniff',
+  'referrer-policy': 'no-referrer',
+  'cross-origin-resource-policy': 'same-origin',
+  'cross-origin-opener-policy': 'same-origin',
+  'cache-control': 'no-store',
+};
+
+export interface PageFile {
+  readonly type: string;
+  readonly body: Buffer;
+}
+
+/** The page's files by their names in a URL. They are read once, so that no request ever names a file on disk. */
+export async function readPageFiles(): Promise<Map<string, PageFile>> {
+  // The compiler copies no assets, so the package ships them in their source folder.
+  const root = dirname(createRequire(import.meta.url).resolve('millrace/package.json'));
+  const folder = join(root, 'apps/dashboard/page');
+  const files = new Map<string, PageFile>();
+  for (const name of await readdir(folder)) {
+    const type = TYPES[extname(name)];
+    if (type === undefined) continue;
+    files.set(name === 'index.html' ? '' : name, { type, body: await readFile(join(folder, name)) });
+  }
+  return files;
+}

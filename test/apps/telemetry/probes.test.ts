@@ -191,7 +191,7 @@ test('metrics count what happened, and more keys make no more series', async () 
     'millrace_call_failures_total{type="stock",method="take"} 3',
     'millrace_retries_total 2',
     'millrace_dead_letters_total{provider="default"} 1',
-    'millrace_activations{type="shop"} 1',
+    'millrace_activations{type="stock"} 1',
     'millrace_partition_lag{provider="default",partition="0"} 0',
   ]) {
     expect(before).toContain(line);

@@ -1,0 +1,22 @@
+import type { Beat } from '../core/cluster/watch.ts';
+import { close } from '../core/silo/lifecycle.ts';
+import { type Silo, servicesOf } from '../core/silo/silo.ts';
+import { recordKeys } from '../core/storage/layout.ts';
+import { type Records, UNCHANGED } from '../core/storage/records.ts';
+
+/** Ends a silo as the death of its process would. Its way to the store has been cut, and `records` is another. */
+export async function killSilo(silo: Silo, records: Records): Promise<void> {
+  const services = servicesOf(silo);
+  const { id } = services.ownership.membership.tenure;
+  // With its activation gone, a grain has no instance left to run a hook on.
+  for (const host of services.residency.hosts()) host.dropActivation();
+  services.beginStopping();
+  await close(services);
+  // Nothing is left to stop, but this settles `silo.stopped`.
+  await silo.stop({ signal: AbortSignal.abort() });
+  // The others wait out a silence only to be sure that its lease is over. It is known to be dead, so it gets at once
+  // the mark that they would give it, and they evict it in the usual way.
+  await records.update<Beat>(recordKeys.silo(id), (beat) =>
+    beat === undefined ? UNCHANGED : { ...beat, condemned: true },
+  );
+}

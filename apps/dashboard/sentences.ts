@@ -11,13 +11,15 @@ export interface Evidence {
 }
 
 const MAX_NAMED = 5;
+/** Each event still has its own. */
+const MAX_REASONS = 10;
 
 const quoted = (text: string): string => JSON.stringify(text.length > 200 ? `${text.slice(0, 200)}…` : text);
 const named = (names: readonly string[]): string =>
   names.slice(0, MAX_NAMED).join(', ') + (names.length > MAX_NAMED ? ` and ${names.length - MAX_NAMED} more` : '');
 
 /** Why the event had this fate, and what to do about it. */
-export function reasonFor({ fate, subscription, detail = '' }: EventFate): string {
+export function reasonFor({ fate, subscription, detail = '', error = '' }: EventFate): string {
   const name = quoted(subscription);
   switch (fate) {
     case 'handled':
@@ -25,9 +27,9 @@ export function reasonFor({ fate, subscription, detail = '' }: EventFate): strin
     case 'waiting':
       return 'It is safe in the log, and waits its turn.';
     case 'retrying':
-      return `The handler threw ${quoted(detail)}, and it will be tried again. Later events wait behind it.`;
+      return `It failed with ${quoted(error)}, and will be tried again. Later events wait behind it.`;
     case 'dead-letter':
-      return 'It could not be handled, and is now a dead letter. Mend the cause, then replay it.';
+      return `It failed with ${quoted(error)}, and is now a dead letter. Mend the cause, then replay it.`;
     case 'settled':
       return 'It became a dead letter, which has since been replayed or discarded.';
     case 'filtered':
@@ -99,9 +101,13 @@ export function answerFrom(evidence: Evidence): string[] {
   const verb = fates.some(({ fate }) => fate === 'settled') ? 'may not have' : 'has not';
   return [
     `This grain ${verb} handled ${share}${latest} of ${label}.`,
-    ...[...counts].map(([reason, count]) =>
-      events.length === 1 ? reason : `${count === 1 ? 'One event' : `Each of ${count} events`}: ${reason}`,
-    ),
+    ...[...counts]
+      .slice(0, MAX_REASONS)
+      .map(([reason, count]) =>
+        events.length === 1
+          ? reason
+          : `${count === 1 ? 'One event' : `Each of ${count} events`}: ${reason.replace(/^./, (first) => first.toLowerCase())}`,
+      ),
     ...(fates.some(({ fate }) => fate === 'waiting') ? obstacles(evidence) : []),
   ];
 }

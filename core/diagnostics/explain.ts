@@ -1,7 +1,7 @@
 import type { Checkpoint } from '../delivery/checkpoint.ts';
 import type { Envelope } from '../delivery/envelope.ts';
 import { GrainConsumer } from '../delivery/grain-consumer.ts';
-import { letterId } from '../delivery/letter.ts';
+import { type Letter, letterId } from '../delivery/letter.ts';
 import type { Partition } from '../delivery/partition.ts';
 import { EXPLICIT_TRACK } from '../delivery/partition-reader.ts';
 import { messageOf } from '../errors.ts';
@@ -16,6 +16,7 @@ import { resolveStarts } from '../subscriptions/start.ts';
 import { startIn } from '../subscriptions/subscription.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
+import type { ErrorDetails } from '../values/error-details.ts';
 import { storedRecord } from './inspect.ts';
 
 /** What has become of one event, for one subscription. */
@@ -31,8 +32,10 @@ export interface EventFate {
     | 'filtered'
     | 'before-start'
     | 'other-grain';
-  /** The dead letter's id, the last attempt's error, or the key of the grain that gets the event instead. */
+  /** The dead letter's id, or the key of the grain that gets the event instead. */
   readonly detail?: string;
+  /** The message of what the last attempt threw, while it is retried or is a dead letter. */
+  readonly error?: string;
 }
 
 /** Why a grain has, or has not, seen a stream's latest events. */
@@ -119,7 +122,7 @@ export async function explain(
   );
   // A letter goes from the outbox to the store, and then leaves a note. Looking in that order, and last, misses none.
   const { outbox = [] } = (await storedRecord(services, grain)) ?? {};
-  const unfiled = new Set(outbox.flatMap((effect) => (effect.kind === 'file-letter' ? effect.letter.id : [])));
+  const unfiled = outbox.flatMap((effect) => (effect.kind === 'file-letter' ? effect.letter : []));
   const events = latest.map(async (event, index) => ({
     token: event.token,
     timestamp: event.entry.timestamp,
@@ -174,10 +177,11 @@ async function latestIn(partition: Partition, stream: StreamAddress, last: numbe
 async function letterFate(
   { records }: Services,
   id: string,
-  unfiled: ReadonlySet<string>,
+  unfiled: readonly Letter[],
 ): Promise<Partial<EventFate> | undefined> {
-  if (unfiled.has(id) || (await records.read(recordKeys.letter(id))) !== undefined)
-    return { fate: 'dead-letter', detail: id };
+  const letter = unfiled.find((each) => each.id === id) ?? (await records.get<Letter>(recordKeys.letter(id)));
+  if (letter !== undefined)
+    return { fate: 'dead-letter', detail: id, error: (JSON.parse(letter.error) as ErrorDetails).message };
   return (await records.read(recordKeys.settled(id))) === undefined ? undefined : { fate: 'settled' };
 }
 
@@ -212,7 +216,7 @@ async function deliveryOf(
   const lane = track?.lanes.get(way.lane);
   const retries = lane?.consumer instanceof GrainConsumer ? lane.consumer.retries : undefined;
   if (retries?.offset === offset && offset >= (lane?.resumeAt ?? 0))
-    return { fate: 'retrying', detail: messageOf(retries.error) };
+    return { fate: 'retrying', error: messageOf(retries.error) };
   if (track !== undefined && track.router.subscriberOf(way.lane) !== undefined)
     return { fate: offset < (lane?.resumeAt ?? track.position) ? 'handled' : 'waiting' };
   const entry =

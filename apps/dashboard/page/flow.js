@@ -29,7 +29,7 @@ export function flow(allFeeds, status, rates) {
     const explicit = feeds
       .filter((feed) => feed.kind === 'explicit' && feed.provider === provider && feed.namespace === namespace)
       .reduce((sum, { count }) => sum + count, 0);
-    const note = explicit > 0 ? `${provider} · ${amount(explicit)} explicit` : provider;
+    const note = explicit > 0 ? `${amount(explicit)} explicit · ${provider}` : provider;
     return node('stream', linkTo('tail', { provider, namespace }), namespace, note);
   });
   const right = types.map((type) => {

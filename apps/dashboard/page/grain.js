@@ -36,20 +36,18 @@ function subscriptionsCard({ type, key }, report, feeds) {
   const implicit = feeds
     .filter((feed) => feed.type === type && feed.kind === 'implicit')
     .map(({ provider, namespace }) => [
-      h('span.name', {}, namespace),
-      pill('implicit', 'accent'),
+      [h('span.name', {}, namespace), pill('implicit', 'accent')],
       why({ provider, namespace, key }),
     ]);
   const explicit = report.subscriptions.map(({ name, stream, filter }) => [
     [
       streamLink(stream),
-      filter && h('small', {}, ` through ${filter.name}`),
+      h('small', {}, ` named “${name}”`, filter && `, with the filter “${filter.name}”`),
       filter?.data !== undefined && payload(filter.data),
     ],
-    name,
     why(stream),
   ]);
-  return card('Subscriptions', '', table(['Stream', 'Name', '>'], [...implicit, ...explicit], 'It has none.'));
+  return card('Subscriptions', '', table(['Stream', '>'], [...implicit, ...explicit], 'It has none.'));
 }
 
 function stateCard({ states }) {

@@ -118,7 +118,7 @@ test('each way of missing an event has its own answer', async () => {
   await silo.stream(Readings, 'fine').next({ n: 1 });
   await silo.drain();
   expect(await answer('key=a&namespace=readings')).toMatch(
-    /not handled 3 of the latest 4 events.*2 events: The filter.*One event: .*dead letter/,
+    /not handled 3 of the latest 4 events.*2 events: the filter.*One event: it failed with "Hot.".*dead letter/,
   );
   expect(await answer('key=fine&namespace=readings')).toMatch(/^This grain has handled the latest event/);
   expect(await answer('key=A&namespace=readings')).toMatch(/holds no events.*case-sensitive/);

@@ -18,7 +18,7 @@ describe.each([1, 2])('on %i silos', (size) => {
     const fates = [
       { fate: 'handled' },
       { fate: 'filtered' },
-      { fate: 'dead-letter', detail: letter.id },
+      { fate: 'dead-letter', detail: letter.id, error: 'The sensor is bad.' },
       { fate: 'handled' },
     ];
     expect(await silo.diagnostics.explain(device, Readings, key)).toEqual({
@@ -60,7 +60,7 @@ describe.each([1, 2])('on %i silos', (size) => {
     await silo.stream(Readings, key).nextBatch([{ bad: true }, { n: 1 }]);
     await expect.poll(() => fatesOf(silo, device, Readings, key)).toEqual(['retrying', 'waiting']);
     const { events } = await silo.diagnostics.explain(device, Readings, key);
-    expect(events[0].fates[0].detail).toBe('The sensor is bad.');
+    expect(events[0].fates[0].error).toBe('The sensor is bad.');
   });
 
   test('each explicit subscription has its own start and filter', async () => {

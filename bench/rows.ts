@@ -10,6 +10,7 @@ const calls = () => import('./sides/calls.ts');
 const chat = () => import('./sides/chat.ts');
 const fanOut = () => import('./sides/fan-out.ts');
 const growth = () => import('./sides/growth.ts');
+const http = () => import('./sides/http.ts');
 const kafka = () => import('./sides/kafka.ts');
 const latency = () => import('./sides/latency.ts');
 const start = () => import('./sides/start.ts');
@@ -102,6 +103,12 @@ export const ROWS: readonly Row[] = [
     yardstick: side(bareKafka, 'eachBatch'),
     needs: ['MILLRACE_KAFKA_BROKERS', 'MILLRACE_MONGODB_URL'],
     prepare: fillTopics,
+  },
+  {
+    name: 'gateway',
+    figures: rate('Gateway, one durable event a request', 'requests', 'a bare Fastify route', 0.5),
+    millrace: side(http, 'gateway'),
+    yardstick: side(http, 'bareFastify'),
   },
   {
     name: 'chat',

@@ -31,6 +31,11 @@ export interface ObserverObject<T> {
   error?(error: Error, event: StreamEvent): unknown;
   /** Hears a producer's `complete`. More events may follow. */
   complete?(event: StreamEvent): unknown;
+  /**
+   * Outside a grain, hears why the subscription has ended, unless its own handle ended it. With this, one that retention
+   * overtakes ends with `EVENTS_LOST` instead of going on.
+   */
+  ended?(reason: MillraceError): void;
 }
 
 /** A function is short for `{ next }`. */
@@ -154,7 +159,7 @@ export class Observation {
 
 export function isObserver(value: unknown): boolean {
   if (!isObject(value)) return typeof value === 'function';
-  const handlers = [value.next, value.nextBatch, value.error, value.complete];
+  const handlers = [value.next, value.nextBatch, value.error, value.complete, value.ended];
   return (
     (value.next ?? value.nextBatch) !== undefined &&
     handlers.every((handler) => handler === undefined || typeof handler === 'function')

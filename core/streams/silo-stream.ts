@@ -1,5 +1,6 @@
 import type { Observable } from 'rxjs';
 import type { Chains } from '../calls/interceptors.ts';
+import type { MillraceError } from '../errors.ts';
 import type { Services } from '../silo/services.ts';
 import { OutsideSubscription, type Subscription } from '../subscriptions/outside-subscription.ts';
 import type { SubscribeOptions } from '../subscriptions/subscription.ts';
@@ -38,7 +39,11 @@ export abstract class OutsideStream<T> extends Publisher<T, Token, Token[]> impl
   protected abstract get listen(): Listen;
 
   async subscribe(observer: Observer<T>, options: SubscribeOptions = {}): Promise<Subscription> {
-    return this.listen({ observation: new Observation(this.location.definition, observer), onEnd: ignore }, options);
+    const observation = new Observation(this.location.definition, observer);
+    const ended = typeof observer === 'function' ? undefined : observer.ended?.bind(observer);
+    // It runs apart from the silo's own stopping, which a throw must not interrupt.
+    const onEnd = (reason: MillraceError): void => void Promise.resolve(reason).then(ended).catch(ignore);
+    return this.listen({ observation, onEnd, endsOnLoss: ended !== undefined }, options);
   }
 
   observable(options: SubscribeOptions = {}): Observable<T> {

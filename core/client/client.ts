@@ -83,7 +83,7 @@ class Session implements Caller, Subscribing {
       seeds,
       { secret, tls, serviceId },
       connectTimeoutMs,
-      (operation, payload) => this.#serve(operation, payload),
+      (operation, payload, _id, signal) => this.#serve(operation, payload, signal),
     );
   }
 
@@ -120,8 +120,8 @@ class Session implements Caller, Subscribing {
     await ending;
   }
 
-  #serve(operation: string, payload: unknown): unknown {
-    if (operation === 'callback') return this.callbacks.call(...(payload as [string, EncodedCall]));
+  #serve(operation: string, payload: unknown, signal: AbortSignal | undefined): unknown {
+    if (operation === 'callback') return this.callbacks.call(...(payload as [string, EncodedCall]), signal);
     const subscription = this.live.get((payload as [number])[0]);
     if (subscription === undefined) throw notListening();
     if (operation === 'events') return subscription.receive(payload as EventsRequest);

@@ -10,11 +10,15 @@ import type { Survey } from './protocol.ts';
 const SURVEY_INTERVAL_MS = 1000;
 /** A silo that has missed this many pings gets no new requests while another is there to take them. */
 const DOUBT_AFTER_SILENT_PINGS = 2;
+/** How long a key's new requests wait for its open ones, in order to change over to a better connection. */
+const CHANGE_OVER_MS = 100;
 
 /** The requests for one key that are unanswered. They all use one connection, so that they stay in order. */
 interface Flow {
   connection: Connection | undefined;
   open: number;
+  /** When a request first waited for the open ones. */
+  heldSince?: number | undefined;
   /** The last request that is waiting for a connection. */
   queue: Promise<unknown> | undefined;
 }
@@ -93,6 +97,7 @@ export class Gateways {
     payload: unknown,
     signal: AbortSignal | undefined,
   ): Promise<unknown> {
+    if (flow.open === 0) flow.heldSince = undefined;
     flow.connection = connection;
     flow.open++;
     try {
@@ -112,7 +117,12 @@ export class Gateways {
     if (flow.open === 0) return this.#best(key);
     const best = this.#best(key);
     // Once there is a better one, new requests wait for the open ones, or a busy key would never change over.
-    return best === flow.connection ? best : undefined;
+    const { connection } = flow;
+    if (best === connection) return best;
+    flow.heldSince ??= performance.now();
+    // A long call would hold them up for as long as it runs, so they soon take the old way, at the cost of a hop.
+    const patient = performance.now() - flow.heldSince < CHANGE_OVER_MS;
+    return !patient && connection?.usable && this.#isSound(connection) ? connection : undefined;
   }
 
   #best(key: string): Connection | undefined {

@@ -1,3 +1,4 @@
+import { CALLBACK_TYPE } from '../calls/callbacks.ts';
 import { parseContext } from '../calls/context.ts';
 import type { Cluster } from '../cluster/cluster.ts';
 import type { Envelope } from '../delivery/envelope.ts';
@@ -103,6 +104,8 @@ export class ClientSession {
 
   #call([type, key, [method, args, terms]]: CallRequest, signal: AbortSignal | undefined): Promise<unknown> {
     this.#assertBegun();
+    if (type === CALLBACK_TYPE)
+      return this.#cluster.services.callbacks.call(keyText(key), [String(method), args, terms], signal);
     if (!this.#cluster.knows(type)) identifier(type, "A grain's type");
     return sendErrand(
       this.#cluster.services,

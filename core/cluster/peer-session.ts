@@ -58,7 +58,7 @@ export class PeerSession {
           .get((payload as string[])[0] as string)
           .explicit.forget((payload as string[])[1] as string);
       case 'callback':
-        return services.callbacks.callHere(...(payload as [string, EncodedCall]));
+        return services.callbacks.callHere(...(payload as [string, EncodedCall | undefined]), signal);
       case 'replay':
         return services.letters.replayHere(payload as string);
       case 'drain':

@@ -25,6 +25,7 @@ export class Wait {
 
   constructor(turn: Work) {
     this.turn = turn;
+    turn.hasSent = true;
   }
 }
 

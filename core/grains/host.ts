@@ -223,7 +223,9 @@ export class GrainHost extends Mailbox implements Caller {
 
   #takeOverlapping(overlap: Overlap): Work | undefined {
     if (this.first === undefined || !this.#activation?.live || this.#ledger?.congested !== false) return undefined;
-    return overlap.allows(this.first) ? this.shift() : this.takeFirst((work) => overlap.letsThrough(work));
+    if (overlap.allows(this.first)) return this.shift();
+    if (this.interleaving === 0 && !overlap.mayBeCalledBack) return undefined;
+    return this.takeFirst((work) => overlap.letsThrough(work));
   }
 
   #start(work: Work, ledger: Ledger): void {

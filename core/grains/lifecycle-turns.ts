@@ -13,7 +13,8 @@ export class ActivateTurn extends Turn {
     this.#trigger = trigger;
     this.parent = trigger.parent;
     this.context = trigger.context;
-    this.since = trigger.isRequest ? trigger.since : 0;
+    // Time that the trigger has waited under a timeout of its own must not count against the type's.
+    this.since = trigger.isRequest && trigger.timeoutMs === undefined ? trigger.since : 0;
   }
 
   override get title(): string {
@@ -32,7 +33,7 @@ export class ActivateTurn extends Turn {
     if (threw) {
       host.dropActivation();
     } else if (this.#trigger !== undefined) {
-      if (this.#trigger.isRequest) this.#trigger.since = this.since;
+      if (this.#trigger.isRequest && this.#trigger.timeoutMs === undefined) this.#trigger.since = this.since;
       host.enqueueFirst(this.#trigger);
       this.#trigger = undefined;
     }

@@ -5,19 +5,21 @@ export class Mailbox {
   protected first: Work | undefined;
   #last: Work | undefined;
   protected length = 0;
+  /** How many of those waiting may pass the others. With none, there is no need to search. */
+  protected interleaving = 0;
 
   protected push(work: Work): void {
     if (this.#last === undefined) this.first = work;
     else this.#last.next = work;
     this.#last = work;
-    this.length++;
+    this.#count(work, 1);
   }
 
   protected unshift(work: Work): void {
     work.next = this.first;
     this.first = work;
     this.#last ??= work;
-    this.length++;
+    this.#count(work, 1);
   }
 
   protected shift(): Work | undefined {
@@ -26,7 +28,7 @@ export class Mailbox {
     this.first = work.next;
     if (this.first === undefined) this.#last = undefined;
     work.next = undefined;
-    this.length--;
+    this.#count(work, -1);
     return work;
   }
 
@@ -37,7 +39,7 @@ export class Mailbox {
       before.next = work.next;
       if (this.#last === work) this.#last = before;
       work.next = undefined;
-      this.length--;
+      this.#count(work, -1);
       return work;
     }
     return undefined;
@@ -54,5 +56,10 @@ export class Mailbox {
       else failed.push([work, error]);
     }
     for (const [work, error] of failed) work.fail(error);
+  }
+
+  #count(work: Work, change: number): void {
+    this.length += change;
+    if (work.interleaves) this.interleaving += change;
   }
 }

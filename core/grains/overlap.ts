@@ -34,10 +34,17 @@ export class Overlap {
     return true;
   }
 
+  /** Whether a running turn may be waiting for a call that could run beside it. */
+  get mayBeCalledBack(): boolean {
+    if (this.#running.has('lifecycle') || this.#running.has('sealed') || this.#running.has('alone')) return false;
+    for (const turn of this.turns) if (turn.hasSent) return true;
+    return false;
+  }
+
   /** Whether it may pass what is waiting ahead of it: it always interleaves, or a running turn is waiting for it. */
   letsThrough(work: Work): boolean {
     if (!this.allows(work)) return false;
-    if (work.access === 'interleave' || work.access === 'peek') return true;
+    if (work.interleaves) return true;
     const ancestry = ancestryOf(work.parent) ?? [];
     return ancestry.length > 0 && [...this.turns].some((turn) => ancestry.some(([, id]) => id === turn.id));
   }

@@ -59,6 +59,8 @@ export class StateCell<T> implements State<T>, ChangedState {
   #change: 'none' | 'value' | 'cleared' = 'none';
   /** With `checkState`, the value's bytes after its last proper change. */
   #checked: Uint8Array | undefined;
+  /** What read-only calls see. A writer beside them changes the other copy in place, and may yet undo that. */
+  #settled: { readonly value: T; readonly checked: Uint8Array | undefined } | undefined;
 
   constructor(activation: Activation, name: string, initial: () => T, options: StateOptions<T> | undefined) {
     text(name, "A state's name");
@@ -72,9 +74,13 @@ export class StateCell<T> implements State<T>, ChangedState {
   }
 
   get value(): DeepReadonly<T> {
-    // A read-only call that runs beside a writer must not see what that one may yet undo.
-    const stale = this.#change !== 'none' && this.#activation.host.current?.readsOnly === true;
-    return (stale ? this.#read() : this.#current()) as DeepReadonly<T>;
+    const { host } = this.#activation;
+    if (!host.type.overlaps || host.current?.readsOnly !== true) return this.#current() as DeepReadonly<T>;
+    if (this.#settled === undefined) {
+      const value = this.#change === 'none' ? copyValue(this.#current(), host, this.name) : this.#read();
+      this.#settled = { value, checked: host.services.settings.checkState ? this.#bytes(value) : undefined };
+    }
+    return this.#settled.value as DeepReadonly<T>;
   }
 
   update(change: (value: T) => void): void {
@@ -118,13 +124,14 @@ export class StateCell<T> implements State<T>, ChangedState {
   }
 
   encode(): StoredState {
-    const value = this.#change === 'cleared' ? undefined : this.#bytes();
+    const value = this.#change === 'cleared' ? undefined : this.#bytes(this.#current());
     const store = this.#options?.store;
     return store === undefined ? [this.name, this.#version, value] : [this.name, this.#version, value, store];
   }
 
   kept(): void {
     this.#change = 'none';
+    this.#settled = undefined;
   }
 
   revert(): void {
@@ -134,8 +141,12 @@ export class StateCell<T> implements State<T>, ChangedState {
   }
 
   check(): void {
-    if (this.#checked === undefined || Buffer.compare(this.#checked, this.#bytes()) === 0) return;
-    this.revert();
+    const settled = this.#settled;
+    if (settled?.checked !== undefined && Buffer.compare(settled.checked, this.#bytes(settled.value)) !== 0)
+      this.#settled = undefined;
+    else if (this.#checked !== undefined && Buffer.compare(this.#checked, this.#bytes(this.#current())) !== 0)
+      this.revert();
+    else return;
     throw this.#misuse(
       'was changed outside update, through its value or an object that it shares, so the change would be lost',
     );
@@ -146,14 +157,14 @@ export class StateCell<T> implements State<T>, ChangedState {
     this.#change = change;
   }
 
-  #bytes(): Uint8Array {
-    return encodeValue(this.#current(), this.#activation.host.classes, this.name);
+  #bytes(value: T): Uint8Array {
+    return encodeValue(value, this.#activation.host.classes, this.name);
   }
 
   #remember(): void {
     if (!this.#activation.host.services.settings.checkState) return;
     this.#checked = undefined;
-    this.#checked = this.#bytes();
+    this.#checked = this.#bytes(this.#current());
   }
 
   get #version(): number {

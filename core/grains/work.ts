@@ -19,6 +19,8 @@ export abstract class Work {
   parent: Parent | undefined;
   /** Names the turn in an ancestry, once one has needed to. */
   id: string | undefined;
+  /** It has sent a request, which may lead to a call back. */
+  hasSent = false;
   /** When the scheduler first saw it waiting, or 0. Its timeout counts from then, so starting one reads no clock. */
   since = 0;
   /** Its own timeout, if it is not its grain type's. */
@@ -44,6 +46,10 @@ export abstract class Work {
 
   get readsOnly(): boolean {
     return this.access === 'read' || this.access === 'peek';
+  }
+
+  get interleaves(): boolean {
+    return this.access === 'interleave' || this.access === 'peek';
   }
 
   /** Background work does not keep its grain from being collected as idle. */

@@ -23,7 +23,11 @@ export async function gateway(app: FastifyInstance, options: GatewayPluginOption
 
 export async function mount(app: FastifyInstance, context: Context, extend: Extend | undefined): Promise<void> {
   demand(extend === undefined || typeof extend === 'function', 'extend', 'a function');
-  app.setErrorHandler((error, request, reply) => sendProblem(reply, context.report(error, request)));
+  app.setErrorHandler((error, request, reply) => {
+    // Fastify hangs up on a body that it refuses, and a caller that is still sending would see only a broken pipe.
+    reply.removeHeader('connection');
+    return sendProblem(reply, context.report(error, request));
+  });
   await app.register(async (scope) => addRoutes(scope, context));
   await extend?.(app, context.guard);
 }

@@ -131,3 +131,15 @@ test("as a plugin it serves under a prefix, leaves its host's routes alone, and 
   await app.close();
   for (const reader of readers) await expect.poll(reader.types).toEqual(['start', 'item', 'problem']);
 });
+
+test('a plugin with no tokens or hook refuses what does not come in on loopback', async () => {
+  const app = Fastify();
+  onTestFinished(() => app.close());
+  app.addHook('onRequest', async ({ socket, headers }) => {
+    Object.assign(socket, { localAddress: headers['x-pretend'] });
+  });
+  await app.register(gateway, { silo: await openSilo() });
+  const status = async (address) =>
+    (await app.inject({ url: '/openapi.json', headers: { 'x-pretend': address } })).statusCode;
+  expect([await status('::ffff:127.0.0.1'), await status('192.0.2.1')]).toEqual([200, 403]);
+});

@@ -132,3 +132,12 @@ test('a stopped silo gives 503, and the log has neither the key nor the token', 
   expect(logger.lines).toHaveLength(1);
   expect(JSON.stringify(logger.lines)).not.toMatch(/hush|private/);
 });
+
+test('a caller that is still sending a huge body gets to read the refusal', async () => {
+  const { gateway } = await setUp({ limits: { bodyBytes: 1000 } });
+  const request = { method: 'POST', headers: { 'content-type': 'application/json' }, body: Buffer.alloc(8_000_000) };
+  for (let round = 0; round < 5; round++) {
+    const response = await fetch(`${gateway.url}/streams/notes/a`, request);
+    expect(await response.json()).toMatchObject({ status: 413 });
+  }
+});

@@ -8,6 +8,7 @@ import type { GrainSubscriber, SubscriberNote } from '../subscriptions/subscript
 import type { GrainAddress } from '../values/context.ts';
 import { GrainConsumer } from './grain-consumer.ts';
 import { type Feeder, Lane } from './lane.ts';
+import type { Retries } from './retries.ts';
 import { SimpleGrainDelivery } from './simple-delivery.ts';
 
 function subscriberOf(channel: Channel, grain: GrainAddress, note: SubscriberNote): GrainSubscriber {
@@ -68,6 +69,12 @@ class GuestLane implements Feeder {
     this.progressed();
   }
 
+  retriesAt(subscription: string, key: string, partition: number): Retries | undefined {
+    const { subscriber, events, consumer } = this.#lane;
+    const own = subscriber.id === subscription && this.#grain.key === key && events[0]?.origin.partition === partition;
+    return own ? (consumer as GrainConsumer).retries : undefined;
+  }
+
   review(): void {
     const { cluster, stopping } = this.#services;
     if (this.#abandoned?.aborted || stopping.aborted || !cluster?.admits(this.#grain)) this.#leave(new Moved());
@@ -126,6 +133,11 @@ export class GuestLanes {
       delivery.parent = errand.parent;
       this.#services.catalog.host(grain).enqueue(delivery);
     });
+  }
+
+  /** What has gone wrong with the events that another silo has sent to a grain here, for an explanation. */
+  retriesAt(subscription: string, key: string, partition: number): Retries | undefined {
+    return [...this.#lanes].map((lane) => lane.retriesAt(subscription, key, partition)).find(Boolean);
   }
 
   /** Ends those whose grain has moved, or whose sender has gone. */

@@ -199,22 +199,30 @@ async function progressOf(
   if (key === undefined) return { subscription, fate: 'filtered' };
   // An event that no grain could take has a letter under the empty key.
   if (key !== grain.key && key !== '') return { subscription, fate: 'other-grain', detail: key };
-  return { subscription, letter: letterId(way.id, key, event), ...(await deliveryOf(channel, record, way, event)) };
+  return {
+    subscription,
+    letter: letterId(way.id, key, event),
+    ...(await deliveryOf(channel, grain, record, way, event)),
+  };
 }
 
 async function deliveryOf(
   channel: DurableChannel,
+  grain: GrainAddress,
   record: GrainRecord | undefined,
   way: Way,
   { entry: { offset }, origin: { partition } }: Envelope,
 ): Promise<Omit<EventFate, 'subscription'>> {
-  const { records } = channel.services;
+  const { records, guestLanes } = channel.services;
   if (offset < (record?.cursor(way.id, partition) ?? 0)) return { fate: 'handled' };
 
   // A delivery that changed nothing left no cursor, so only the reader, or its checkpoint, knows of it.
   const track = channel.readers[partition]?.track(way.track);
   const lane = track?.lanes.get(way.lane);
-  const retries = lane?.consumer instanceof GrainConsumer ? lane.consumer.retries : undefined;
+  const retries =
+    lane?.consumer instanceof GrainConsumer
+      ? lane.consumer.retries
+      : guestLanes.retriesAt(way.id, grain.key, partition);
   if (retries?.offset === offset && offset >= (lane?.resumeAt ?? 0))
     return { fate: 'retrying', error: messageOf(retries.error) };
   if (track !== undefined && track.router.subscriberOf(way.lane) !== undefined)

@@ -63,6 +63,14 @@ describe.each([1, 2])('on %i silos', (size) => {
     expect(events[0].fates[0].error).toBe('The sensor is bad.');
   });
 
+  test('a retry shows when another silo reads the stream', async () => {
+    const retry = { attempts: 5, delayMs: 600_000, maxDelayMs: 600_000 };
+    const { silo, device, farKey } = await fleet(size, { retry });
+    await silo.subscriptions.add(device, News, farKey);
+    await silo.stream(News, farKey).nextBatch([{ bad: true }, { n: 1 }]);
+    await expect.poll(() => fatesOf(silo, device, News, farKey)).toEqual(['retrying', 'waiting']);
+  });
+
   test('each explicit subscription has its own start and filter', async () => {
     const { silo, device, farKey } = await fleet(size);
     const news = silo.stream(News, farKey);

@@ -24,6 +24,8 @@ const HURRIED_ROUND_MS = 15;
 const SUSPECTED_ROUND_MS = 100;
 /** A silo that was evicted may have had a write on its way, which a second sweep for unsent effects finds. */
 const LATE_SWEEP_MS = 5000;
+/** Complaints about one broken silo come in one by one, and the first alone may point at the wrong end of its link. */
+const STAND_DOWN_AFTER_MS = 1500;
 const MAX_START_WAIT_MS = 10_000;
 
 /** A silo as one of several: it follows the table, and knows where each grain is. */
@@ -47,6 +49,7 @@ export class Cluster extends Ownership {
   #rejoining = false;
   #agreedVersion = 0;
   #toldPeers = '';
+  #oddSince: number | undefined;
   #extraRound: NodeJS.Timeout | undefined;
 
   constructor(services: Services, options: ClusterOptions) {
@@ -301,7 +304,10 @@ export class Cluster extends Ownership {
       sweeper.sweepAll();
       void sleep(LATE_SWEEP_MS, closed).then(() => sweeper.sweepAll());
     }
-    if (this.staying && oddOneOut(table, beats) === tenure.id) {
+    const now = performance.now();
+    this.#oddSince = this.staying && oddOneOut(table, beats) === tenure.id ? (this.#oddSince ?? now) : undefined;
+    if (now - (this.#oddSince ?? now) >= STAND_DOWN_AFTER_MS) {
+      this.#oddSince = undefined;
       logger.warn({}, 'This silo and others cannot reach each other, so it stands down until they can.');
       void this.#rejoin(true);
     }

@@ -6,8 +6,8 @@ import { Link } from '../wire/link.ts';
 import type { Security } from '../wire/sockets.ts';
 import type { Member } from './table.ts';
 
-/** Longer than it takes to evict a dead member, so that only one that is alive is ever reported. */
-const UNREACHABLE_AFTER_MS = 4500;
+/** With the wait before standing down, this is longer than it takes to evict a member that is simply dead. */
+const UNREACHABLE_AFTER_MS = 3000;
 const DOUBT_AFTER_SILENT_PINGS = 2;
 
 /** This silo's connections to the other members. It asks over these, and answers over theirs. */

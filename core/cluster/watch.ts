@@ -59,7 +59,10 @@ export class Watch {
   }
 }
 
-/** If living members cannot reach each other, the one that must stand down: that with the most broken links, or the youngest. */
+/**
+ * If living members cannot reach each other, the one that must stand down: that with the most broken links, then that
+ * with the most complaints against it, then the youngest.
+ */
 export function oddOneOut(table: Table, beats: Beats): string | undefined {
   const ids = table.members.filter(({ leaving }) => !leaving).map(({ id }) => id);
   const complains = (from: string, to: string): boolean => beats.get(from)?.unreachable.includes(to) === true;
@@ -67,7 +70,8 @@ export function oddOneOut(table: Table, beats: Beats): string | undefined {
   let most = 1;
   for (const id of ids) {
     const broken = ids.filter((other) => complains(id, other) || complains(other, id)).length;
-    if (broken >= most) [worst, most] = [id, broken];
+    const score = broken + ids.filter((other) => complains(other, id)).length / ids.length;
+    if (score >= most) [worst, most] = [id, score];
   }
   return worst;
 }

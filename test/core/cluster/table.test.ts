@@ -90,7 +90,7 @@ test('a member takes a shard only when the others have acted on that very table'
   expect(beats.map(holdsAfter)).toEqual([false, false, true, false]);
 });
 
-test('of members that cannot reach each other, the one with the most broken links stands down, or the youngest', () => {
+test('of members that cannot reach each other, that with the most broken links stands down, or else the accused', () => {
   const table = withMembers(
     emptyTable(4),
     range(4).map((number) => memberOf(`m${number}`)),
@@ -98,6 +98,7 @@ test('of members that cannot reach each other, the one with the most broken link
   const oddOne = (complaints) =>
     oddOneOut(table, new Map(Object.entries(complaints).map(([id, unreachable]) => [id, { unreachable }])));
   expect(oddOne({ m0: [] })).toBeUndefined();
-  expect(oddOne({ m2: ['m1'] })).toBe('m2');
+  expect(oddOne({ m2: ['m1'] })).toBe('m1');
+  expect(oddOne({ m1: ['m2'], m2: ['m1'] })).toBe('m2');
   expect(oddOne({ m1: ['m0'], m2: ['m0'], m3: ['m0'] })).toBe('m0');
 });

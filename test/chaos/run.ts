@@ -9,7 +9,7 @@ import { planRounds } from './faults.ts';
 const MAX_PRINTED = 20;
 const LOG_LINES = 60;
 const START_ATTEMPTS = 3;
-const LULL_MS = 1000;
+const LULL_MS = 1500;
 const OPENING_ROUNDS = 2;
 
 const inSeconds = (ms) => `${(ms / 1000).toFixed(1)} s`;

@@ -27,6 +27,8 @@ export function grainsOf(siloName, midHandler) {
   class Counter extends Located {
     static type = 'counter';
     static implicit = [Numbers];
+    // After a lull it is read afresh, so that what is in memory cannot hide a record that was overwritten.
+    static options = { idleMs: 600 };
     #sequence = this.state('sequence', newSequence);
 
     onActivate() {

@@ -5,14 +5,12 @@ import type { RowChain } from './row-chain.ts';
 
 /** With the heaviest row on top, a chunk stays well within what one turn may publish. */
 const CHUNK_BYTES = 1024 * 1024;
-const CHUNKS_IN_FLIGHT = 4;
 
-/** Gathers rows into chunks, and keeps a few on their way to the source while reading goes on. */
+/** Gathers rows into chunks for a source. */
 export class ChunkWriter {
-  readonly #append: (chunk: Chunk) => Promise<void>;
+  readonly #send: (chunk: Chunk) => Promise<void>;
   readonly #chain: RowChain;
   readonly #device: string;
-  readonly #inFlight: Promise<void>[] = [];
   #from: Position;
   #digests: string[] = [];
   #readings = new Map<string | null, Reading[]>();
@@ -20,8 +18,8 @@ export class ChunkWriter {
   #endsInFragment = false;
   #bytes = 0;
 
-  constructor(append: (chunk: Chunk) => Promise<void>, chain: RowChain, from: Position, device: string) {
-    this.#append = append;
+  constructor(send: (chunk: Chunk) => Promise<void>, chain: RowChain, from: Position, device: string) {
+    this.#send = send;
     this.#chain = chain;
     this.#from = from;
     this.#device = device;
@@ -56,11 +54,11 @@ export class ChunkWriter {
     this.#endsInFragment = true;
   }
 
-  /** Sends what has gathered, and waits only while too many chunks are on their way. */
+  /** Sends what has gathered. */
   async send(): Promise<void> {
     if (this.#digests.length === 0 && !this.#endsInFragment) return;
     const to = this.#chain.position();
-    const sent = this.#append({
+    const chunk = {
       from: this.#from,
       to,
       digests: this.#digests,
@@ -68,26 +66,12 @@ export class ChunkWriter {
       rejected: this.#rejected,
       endsInFragment: this.#endsInFragment,
       device: this.#device,
-    });
-    // A failure is thrown when its turn comes to be awaited. The source refuses the chunks behind it as a gap.
-    sent.catch(() => {});
-    this.#inFlight.push(sent);
+    };
     this.#from = to;
     this.#digests = [];
     this.#readings = new Map();
     this.#rejected = this.#bytes = 0;
     this.#endsInFragment = false;
-    if (this.#inFlight.length >= CHUNKS_IN_FLIGHT) await this.#awaitOldest();
-  }
-
-  /** Waits until all that was sent is durable. */
-  async settle(): Promise<void> {
-    while (this.#inFlight.length > 0) await this.#awaitOldest();
-  }
-
-  /** A failed chunk stays at the front, so that its error is the one reported. */
-  async #awaitOldest(): Promise<void> {
-    await this.#inFlight[0];
-    this.#inFlight.shift();
+    await this.#send(chunk);
   }
 }

@@ -2,6 +2,7 @@ import { basename, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { MillraceError } from 'millrace';
 import { BACKEND_FLAGS, BACKEND_HELP, type BackendFlags } from '../shared/backend-flags.ts';
+import { silosFlag } from '../shared/silo-process.ts';
 import { quoted } from '../shared/terminal.ts';
 import { isShortName, LIMITS } from './limits.ts';
 import { cleanName, type ReadOptions } from './read/row.ts';
@@ -25,6 +26,8 @@ A row counts once, however often its file is read or the run is killed.
   --json              print only JSON (use npm start --silent)
   --alert RULE        such as 'temp>90' or 'vdd<3000'; may be repeated
                       (default: ${DEFAULT_THRESHOLDS.join(' and ')})
+  --silent-after N    report a device that sends nothing for N seconds
+  --silos N           run as a cluster of N processes (default: 1)
   -h, --help
 
 When a file is ambiguous:
@@ -61,6 +64,8 @@ const FLAGS = {
   ...BACKEND_FLAGS,
   'data-dir': text,
   alert: { type: 'string', multiple: true },
+  'silent-after': text,
+  silos: text,
   json: { type: 'boolean' },
   help: { type: 'boolean', short: 'h' },
 } as const;
@@ -76,6 +81,8 @@ export interface Command {
   readonly devices: number;
   readonly durationMs: number;
   readonly thresholds: readonly Threshold[];
+  readonly silentAfterMs: number | undefined;
+  readonly silos: number;
   readonly dataDir: string;
   readonly backend: BackendFlags;
   readonly json: boolean;
@@ -134,6 +141,7 @@ export function parseCommand(args: string[], env: NodeJS.ProcessEnv): Command | 
   // npm runs a script in the package's folder. Under another script, INIT_CWD is only inherited.
   const base = (env.npm_lifecycle_event === 'start' && env.INIT_CWD) || '.';
   const dataDir = values['data-dir'];
+  const silentAfter = numberFlag('silent-after', values['silent-after'], /^[\d.]+$/, 0.1, 31_536_000);
   return {
     file: file === undefined || file === '-' ? file : resolve(base, file),
     read: {
@@ -152,6 +160,8 @@ export function parseCommand(args: string[], env: NodeJS.ProcessEnv): Command | 
     thresholds: (values.alert ?? DEFAULT_THRESHOLDS).map(
       (rule) => parseThreshold(rule) ?? refuse(`--alert must look like 'temp>90', in quotes, but is ${quoted(rule)}.`),
     ),
+    silentAfterMs: silentAfter && Math.round(1000 * silentAfter),
+    silos: silosFlag(values.silos),
     dataDir: dataDir ? resolve(base, dataDir) : resolve('.millrace', file === undefined ? 'simulation' : 'iot'),
     backend: values,
     json: values.json ?? false,

@@ -1,5 +1,6 @@
 import { MillraceError, type Silo } from 'millrace';
 import { counted, quoted, whole } from '../shared/terminal.ts';
+import { ChunkSender } from './chunk-sender.ts';
 import { ChunkWriter } from './chunk-writer.ts';
 import { Source } from './grains/source.ts';
 import { LIMITS } from './limits.ts';
@@ -80,8 +81,8 @@ async function publishNew(silo: Silo, input: Input, { key, state }: Known, optio
   };
   const rows = await readRows(watched(input, 'last', options), { ...options.read, note });
   const chain = new RowChain(rows, options.label);
-  const source = silo.grain(Source, key);
-  const writer = new ChunkWriter((chunk) => source.append(chunk), chain, start, options.device);
+  const sender = new ChunkSender(silo.grain(Source, key));
+  const writer = new ChunkWriter((chunk) => sender.send(chunk), chain, start, options.device);
   const changed = () => new MillraceError('INVALID_ARGUMENT', 'The file changed while it was being read. Run again.');
 
   function take(row: Row): void {
@@ -120,7 +121,7 @@ async function publishNew(silo: Silo, input: Input, { key, state }: Known, optio
     }
     if (chain.rows < start.rows) throw changed();
   } finally {
-    await writer.settle();
+    await sender.settle();
     if (notes > NOTES_SHOWN) say(`${whole(notes - NOTES_SHOWN)} more notes like those are not shown.`);
   }
 }

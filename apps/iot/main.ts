@@ -1,9 +1,9 @@
 import { MillraceError } from 'millrace';
+import { stopSignal } from '../shared/stop-signal.ts';
 import { printable } from '../shared/terminal.ts';
 import { HELP, parseCommand } from './command-line.ts';
 import { Progress } from './progress.ts';
 import { run } from './run.ts';
-import { stopSignal } from './stop-signal.ts';
 
 const progress = new Progress(process.stderr);
 
@@ -17,12 +17,12 @@ process.stdout.on('error', (error) => {
 try {
   const command = parseCommand(process.argv.slice(2), process.env);
   if (command === 'help') process.stdout.write(HELP);
-  else
-    await run(
-      command,
-      progress,
-      stopSignal(() => progress.hide()),
-    );
+  else {
+    const onStop = (exitCode: number): void => {
+      process.exitCode = exitCode;
+    };
+    await run(command, progress, stopSignal('start', { onStop, beforeExit: () => progress.hide() }));
+  }
 } catch (error) {
   if (!isClosedPipe(error)) {
     const isUsage = error instanceof MillraceError && error.code === 'INVALID_OPTION';

@@ -1,4 +1,5 @@
 import type { Silo } from 'millrace';
+import { reread } from './failover.ts';
 import { Source, type SourceState } from './grains/source.ts';
 import { pageOf, Trail } from './grains/trail.ts';
 import type { Rows } from './read/read-rows.ts';
@@ -20,7 +21,7 @@ async function sourcesStartingWith(silo: Silo, digest: string): Promise<{ known:
   const known: Known[] = [];
   for (;;) {
     const key = `${digest}.${known.length}`;
-    const state = await silo.grain(Source, key).current();
+    const state = await reread(() => silo.grain(Source, key).current());
     if (state.device === null) return { known, unused: { key, state } };
     known.push({ key, state });
   }
@@ -63,7 +64,7 @@ export async function recognise(silo: Silo, rows: Rows, label: string): Promise<
   const counted = { kind: 'counted', rows: chain.rows, hasGoodRow } as const;
   if (family === undefined) return counted;
   for (const { key } of ahead) {
-    if (await silo.grain(Trail, pageOf(key, chain.rows)).has(chain.digest)) return counted;
+    if (await reread(() => silo.grain(Trail, pageOf(key, chain.rows)).has(chain.digest))) return counted;
   }
   if (!endsInFragment && longest?.state.position.digest === chain.digest) return counted;
   return { kind: 'continues', source: longest ?? family.unused, isLookalike: longest === undefined };

@@ -1,5 +1,6 @@
 import type { Silo } from 'millrace';
 import { counted, printable, quoted, whole } from '../shared/terminal.ts';
+import { reread } from './failover.ts';
 import { Device, type DeviceFigures } from './grains/device.ts';
 import { FLEET_SHARDS, Fleet, type FleetSummary } from './grains/fleet.ts';
 import { LIMITS } from './limits.ts';
@@ -9,10 +10,12 @@ const DEVICES_SHOWN = 50;
 const WARNINGS_SHOWN = 10;
 
 export async function readFleet(silo: Silo): Promise<FleetSummary> {
-  const shards = await Promise.all(Array.from({ length: FLEET_SHARDS }, (_, key) => silo.grain(Fleet, key).summary()));
+  const summary = (key: number) => reread(() => silo.grain(Fleet, key).summary());
+  const shards = await Promise.all(Array.from({ length: FLEET_SHARDS }, (_, key) => summary(key)));
   return {
     devices: shards.flatMap(({ devices }) => devices).sort(),
     alerts: shards.reduce((sum, { alerts }) => sum + alerts, 0),
+    silences: shards.reduce((sum, { silences }) => sum + silences, 0),
     lastAlert: shards.find(({ lastAlert }) => lastAlert !== null)?.lastAlert ?? null,
     rejected: shards.reduce((sum, { rejected }) => sum + rejected, 0),
   };
@@ -67,7 +70,7 @@ function asTable(device: string, { events, fields }: DeviceFigures): string {
 
 /** The stored figures of every device, as pieces of text. */
 export async function* report(silo: Silo, json: boolean, say: (message: string) => void): AsyncGenerator<string> {
-  const { devices, alerts, lastAlert, rejected: rejectedByReaders } = await readFleet(silo);
+  const { devices, alerts, lastAlert, silences, rejected: rejectedByReaders } = await readFleet(silo);
   warnOfLookalikes(devices, say);
   let rejected = rejectedByReaders;
   let events = 0;
@@ -75,7 +78,7 @@ export async function* report(silo: Silo, json: boolean, say: (message: string) 
   if (json) yield '{"devices":{';
   for (let first = 0; first < devices.length; first += DEVICES_AT_ONCE) {
     const keys = devices.slice(first, first + DEVICES_AT_ONCE);
-    const all = await Promise.all(keys.map((key) => silo.grain(Device, key).figures()));
+    const all = await Promise.all(keys.map((key) => reread(() => silo.grain(Device, key).figures())));
     let text = '';
     for (const [index, figures] of all.entries()) {
       const device = keys[index] as string;
@@ -99,6 +102,7 @@ export async function* report(silo: Silo, json: boolean, say: (message: string) 
   }
   if (devices.length > DEVICES_SHOWN) yield `${whole(devices.length - DEVICES_SHOWN)} more are listed with --json.\n\n`;
   const totals = [counted(devices.length, 'device'), counted(events, 'event'), counted(rejected, 'rejected row')];
+  if (silences > 0) totals.push(counted(silences, 'silence'));
   const example = lastAlert && `${lastAlert.device} with ${lastAlert.field} ${short(lastAlert.value)}`;
   yield `Stored: ${totals.join(', ')}, ${counted(alerts, 'alert')}`;
   yield example ? ` (such as ${printable(example)}).\n` : '.\n';

@@ -1,13 +1,13 @@
 import { pipeline } from 'node:stream/promises';
-import { MillraceError, type Silo, startSilo } from 'millrace';
-import { backendOptions } from '../shared/backend-flags.ts';
-import { counted, whole } from '../shared/terminal.ts';
+import { MillraceError, type Silo } from 'millrace';
+import { counted, quoted, whole } from '../shared/terminal.ts';
 import type { Command } from './command-line.ts';
-import { iotGrains } from './grains/all.ts';
+import { type Silence, Silences } from './grains/streams.ts';
 import { ingest, Totals } from './ingest.ts';
 import type { Progress } from './progress.ts';
 import { type Input, openInput } from './read/input.ts';
 import { report } from './report.ts';
+import { withSilos } from './silos.ts';
 import { simulate } from './simulate.ts';
 
 /** How long a stopped run waits for what it has published, in order to print figures. The rest waits in the log. */
@@ -79,16 +79,20 @@ async function conclude({ silo, input, command, progress, signal, totals }: Run,
 }
 
 export async function run(command: Command, progress: Progress, signal: AbortSignal): Promise<void> {
-  const backend = await backendOptions(command.backend, { serviceId: 'iot', dataDir: command.dataDir });
+  const { say } = progress;
   const input = command.file === undefined ? undefined : openInput(command.file, signal);
-  let silo: Silo | undefined;
+  // A reminder that came due between runs fires as soon as a silo starts, before anything can subscribe.
+  const from = new Date();
+  const showSilence = ({ device, since }: Silence): void =>
+    say(`Device silent: ${quoted(device)}, since ${new Date(since).toISOString()}.`);
   try {
-    silo = await startSilo({ grains: iotGrains(command.thresholds), ...backend });
-    const running = { silo, input, command, progress, signal, totals: new Totals() };
-    const started = performance.now();
-    if (await feed(running)) await conclude(running, (performance.now() - started) / 1000);
+    await withSilos(command, say, async (silo) => {
+      if (command.silentAfterMs !== undefined) await silo.stream(Silences, 'all').subscribe(showSilence, { from });
+      const running = { silo, input, command, progress, signal, totals: new Totals() };
+      const started = performance.now();
+      if (await feed(running)) await conclude(running, (performance.now() - started) / 1000);
+    });
   } finally {
     await input?.close();
-    await silo?.stop();
   }
 }

@@ -9,6 +9,8 @@ const ROUNDS_PER_DRAIN = 8;
 export interface Simulation {
   readonly devices: number;
   readonly durationMs: number;
+  /** When silences are watched for, the last of several boilers sends once and no more, so that there is one to see. */
+  readonly silentAfterMs: number | undefined;
   readonly signal: AbortSignal;
   onProgress(stage: string, fraction: number): void;
 }
@@ -30,11 +32,14 @@ export async function simulate(silo: Silo, simulation: Simulation, totals: Total
   const { devices, durationMs, signal } = simulation;
   const length = Math.ceil(EVENTS_PER_ROUND / devices);
   const started = performance.now();
+  const hasDropout = simulation.silentAfterMs !== undefined && devices > 1;
+  let sending = devices;
   let device = 0;
   for (let round = 1, fraction = 0; fraction < 1; round++) {
     signal.throwIfAborted();
-    const publishes = Array.from({ length: Math.min(devices, EVENTS_PER_ROUND) }, () => {
-      device = (device % devices) + 1;
+    const publishes = Array.from({ length: Math.min(sending, EVENTS_PER_ROUND) }, () => {
+      device = device < sending ? device + 1 : 1;
+      if (hasDropout && device === devices) sending--;
       const key = `boiler-${String(device).padStart(3, '0')}`;
       return silo.stream(Readings, key).nextBatch(Array.from({ length }, () => reading(device)));
     });

@@ -4,4 +4,9 @@ import { Fleet } from './fleet.ts';
 import { Source } from './source.ts';
 import { Trail } from './trail.ts';
 
-export const iotGrains = (thresholds: readonly Threshold[]) => [Source, Trail, deviceWatching(thresholds), Fleet];
+export const iotGrains = (thresholds: readonly Threshold[], silentAfterMs?: number) => [
+  Source,
+  Trail,
+  deviceWatching(thresholds, silentAfterMs),
+  Fleet,
+];

@@ -3,6 +3,7 @@ import { LIMITS } from '../limits.ts';
 import { add, emptyTally, type FieldFigures, figuresOf, type Tally } from '../statistics.ts';
 import { isBeyond, type Threshold, watches } from '../thresholds.ts';
 import { shardOf } from './fleet.ts';
+import { SilenceWatch } from './silence-watch.ts';
 import { FleetNews, type News, type Reading, Readings } from './streams.ts';
 
 interface DeviceState {
@@ -25,6 +26,7 @@ export class Device extends Grain {
   static readonly implicit = [Readings];
 
   protected readonly thresholds: readonly Threshold[] = [];
+  protected readonly silentAfterMs: number | undefined;
   readonly #watching = new Map<string, readonly Threshold[]>();
   readonly #state = this.state(
     'figures',
@@ -32,7 +34,10 @@ export class Device extends Grain {
   );
 
   override onActivate(): void {
+    const silence = new SilenceWatch(this, this.silentAfterMs);
+    this.runtime.onReminder(() => silence.onReminder());
     this.observe(Readings, async (reading) => {
+      silence.heard();
       const news: News[] = [];
       this.#state.update((state) => {
         this.#count(state, reading, news);
@@ -83,11 +88,12 @@ export class Device extends Grain {
   }
 }
 
-/** The device grain with this run's thresholds. Its stored identity is the same whatever they are. */
-export function deviceWatching(thresholds: readonly Threshold[]): typeof Device {
+/** The device grain with this run's thresholds and period of silence. Its stored identity is the same whatever they are. */
+export function deviceWatching(thresholds: readonly Threshold[], silentAfterMs: number | undefined): typeof Device {
   return class extends Device {
     static override readonly type = 'device';
     static override readonly implicit = [Readings];
     protected override readonly thresholds = thresholds;
+    protected override readonly silentAfterMs = silentAfterMs;
   };
 }

@@ -12,6 +12,7 @@ export interface FleetSummary {
   readonly devices: readonly string[];
   readonly alerts: number;
   readonly lastAlert: Alert | null;
+  readonly silences: number;
   readonly rejected: number;
 }
 
@@ -22,6 +23,7 @@ export class Fleet extends Grain {
 
   readonly #devices = this.state('devices', (): string[] => []);
   readonly #totals = this.state('totals', () => ({ alerts: 0, lastAlert: null as Alert | null, rejected: 0 }));
+  readonly #silences = this.state('silences', () => 0);
 
   override onActivate(): void {
     this.observe(FleetNews, (news) => {
@@ -30,6 +32,10 @@ export class Fleet extends Grain {
         this.#devices.update((devices) => {
           devices.push(news.device);
         });
+        return;
+      }
+      if (news.kind === 'silence') {
+        this.#silences.set(this.#silences.value + 1);
         return;
       }
       this.#totals.update((totals) => {
@@ -43,6 +49,6 @@ export class Fleet extends Grain {
   }
 
   async summary(): Promise<FleetSummary> {
-    return { devices: this.#devices.value, ...this.#totals.value };
+    return { devices: this.#devices.value, silences: this.#silences.value, ...this.#totals.value };
   }
 }

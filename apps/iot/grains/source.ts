@@ -32,6 +32,9 @@ export interface SourceState {
   readonly device: string | null;
 }
 
+export const isSamePlace = (one: Chunk['from'], other: Chunk['from']): boolean =>
+  one.rows === other.rows && one.digest === other.digest;
+
 export const START: Position = { rows: 0, digest: '', open: null };
 
 /** A file, known by its content, and how far it has been counted. */
@@ -47,7 +50,7 @@ export class Source extends Grain {
   /** The readings and the position commit in one turn, so a row is either counted and passed, or neither. */
   async append(chunk: Chunk): Promise<void> {
     const { position, endsInFragment, device: named } = this.#state.value;
-    if (chunk.from.rows !== position.rows || chunk.from.digest !== position.digest) {
+    if (!isSamePlace(chunk.from, position)) {
       throw new MillraceError(
         'INVALID_STATE',
         `The source is at row ${position.rows}, and a chunk that starts after row ${chunk.from.rows} does not follow on.`,

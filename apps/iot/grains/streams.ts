@@ -15,9 +15,16 @@ export interface Alert {
   readonly threshold: string;
 }
 
+export interface Silence {
+  readonly device: string;
+  /** When its last reading was handled, in milliseconds since the epoch. */
+  readonly since: number;
+}
+
 export type News =
   | { readonly kind: 'device'; readonly device: string }
   | { readonly kind: 'alert'; readonly alert: Alert }
+  | { readonly kind: 'silence' }
   | { readonly kind: 'rejected'; readonly rows: number };
 
 /** Keyed by device. */
@@ -25,6 +32,9 @@ export const Readings = defineStream<Reading>('readings');
 
 /** Keyed by the fleet's shard. */
 export const FleetNews = defineStream<News>('fleet-news');
+
+/** Has the one key `all`, for whoever wants to hear of silences as they are noticed. */
+export const Silences = defineStream<Silence>('silences');
 
 /** The digests of the rows that a source has counted, keyed by source and page. */
 export const Digests = defineStream<string>('digests');

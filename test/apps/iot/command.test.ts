@@ -1,43 +1,17 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { gzipSync } from 'node:zlib';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { scratchDir } from '../../support/scratch.ts';
+import { startApp, underNpm } from '../programs.ts';
+import { expected, JSON_FLAGS, upTo } from './support.ts';
 
-const MAIN = fileURLToPath(new URL('../../../dist/apps/iot/main.js', import.meta.url));
-
-function start(cwd, args, env = {}) {
-  const child = spawn(process.execPath, [MAIN, ...args], { cwd, env });
-  onTestFinished(() => void child.kill('SIGKILL'));
-  const output = { stdout: '', stderr: '' };
-  for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (text) => (output[name] += text));
-  // A process that is killed leaves its input unread.
-  child.stdin.on('error', () => {});
-  return { child, output, done: once(child, 'close').then(([code, signal]) => ({ code, signal, ...output })) };
-}
+const start = (cwd, args, env = {}) => startApp('iot', cwd, args, env);
 
 function run(cwd, args, { input = '', env = {} } = {}) {
   const { child, done } = start(cwd, args, env);
   child.stdin.end(input);
   return done;
-}
-
-/** 20,000 rows of 20 devices. Every thousandth is bad, so standard error shows how far a run is. */
-const LINES = Array.from({ length: 20_000 }, (_, row) => (row % 1_000 === 999 ? 'bad' : `d${row % 20},${row / 4}`));
-const upTo = (rows) => `id,v\n${LINES.slice(0, rows).join('\n')}\n`;
-const JSON_FLAGS = ['--key', 'id', '--json'];
-
-function expected() {
-  const devices = {};
-  for (let device = 0; device < 20; device++) {
-    const all = LINES.filter((line) => line.startsWith(`d${device},`)).map((line) => Number(line.split(',')[1]));
-    const v = { count: all.length, min: all[0], max: all.at(-1), mean: all.reduce((a, b) => a + b) / all.length };
-    devices[`d${device}`] = { events: all.length, fields: { v } };
-  }
-  return { devices, rejected: 20 };
 }
 
 test('killed again and again in mid-run, it ends with the figures of a clean run, and keeps them', async () => {
@@ -140,15 +114,11 @@ test('an input with no good row fails, each time', async () => {
 });
 
 test("it stops when a signal ends npm's shell instead of reaching it", async () => {
-  const script = '"$0" "$1" --seconds 100 --devices 1; true';
   const cwd = scratchDir();
-  const shell = spawn('sh', ['-c', script, process.execPath, MAIN], { cwd, env: { npm_lifecycle_event: 'start' } });
-  let stderr = '';
-  shell.stderr.on('data', (text) => (stderr += text));
+  const { output, signal } = underNpm('iot', 'start', cwd, ['--seconds', '100', '--devices', '1']);
   await expect.poll(() => existsSync(join(cwd, '.millrace'))).toBe(true);
-  shell.kill('SIGTERM');
-  await once(shell, 'close');
-  expect(stderr).toContain('Stopping');
+  await signal();
+  expect(output.stderr).toContain('Stopping');
 });
 
 test('--help succeeds', async () => {

@@ -151,7 +151,7 @@ test('an alert marks each crossing of a threshold', async () => {
   );
   await app.silo.drain();
   const lastAlert = { device: 'a', field: 'air.temp', value: -1, threshold: '<0' };
-  expect(await readFleet(app.silo)).toEqual({ devices: ['a'], alerts: 3, lastAlert, rejected: 0 });
+  expect(await readFleet(app.silo)).toEqual({ devices: ['a'], alerts: 3, lastAlert, silences: 0, rejected: 0 });
 });
 
 test('any name can be a device or a field', async () => {

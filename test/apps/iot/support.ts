@@ -22,3 +22,18 @@ export async function read(content, { chunkSize = undefined, ...options } = {}) 
   }
   return result;
 }
+
+/** 20,000 rows of 20 devices. Every thousandth is bad, so standard error shows how far a run is. */
+const LINES = Array.from({ length: 20_000 }, (_, row) => (row % 1_000 === 999 ? 'bad' : `d${row % 20},${row / 4}`));
+export const upTo = (rows) => `id,v\n${LINES.slice(0, rows).join('\n')}\n`;
+export const JSON_FLAGS = ['--key', 'id', '--json'];
+
+export function expected() {
+  const devices = {};
+  for (let device = 0; device < 20; device++) {
+    const all = LINES.filter((line) => line.startsWith(`d${device},`)).map((line) => Number(line.split(',')[1]));
+    const v = { count: all.length, min: all[0], max: all.at(-1), mean: all.reduce((a, b) => a + b) / all.length };
+    devices[`d${device}`] = { events: all.length, fields: { v } };
+  }
+  return { devices, rejected: 20 };
+}

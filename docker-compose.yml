@@ -5,6 +5,40 @@
 #   Kafka    127.0.0.1:9092                                      kafka:19092
 #   MongoDB  mongodb://127.0.0.1:27017/?directConnection=true    mongodb://mongodb:27017/?directConnection=true
 #   Azurite  UseDevelopmentStorage=true                          http://azurite:10001/devstoreaccount1
+#
+# The `cluster` profile adds three silos of the chat, at http://127.0.0.1:3001, 3002 and 3003:
+#
+#   MILLRACE_CLUSTER_SECRET=$(openssl rand -hex 32) docker compose --profile cluster up --build --wait
+
+x-chat: &chat
+  profiles: [cluster]
+  build: .
+  # Each silo advertises its container's host name, and its port for the others is not published.
+  command:
+    - node
+    - dist/apps/chat/main.js
+    - --host=0.0.0.0
+    - --port=3000
+    - --cluster-host=0.0.0.0
+    - --cluster-port=11111
+    - --kafka=kafka:19092
+  environment:
+    MILLRACE_MONGODB: mongodb://mongodb:27017/?directConnection=true
+    # A silo refuses to start without it. To require it here would stop the other services too.
+    MILLRACE_CLUSTER_SECRET: ${MILLRACE_CLUSTER_SECRET:-}
+  depends_on:
+    kafka:
+      condition: service_healthy
+    mongodb:
+      condition: service_healthy
+  restart: on-failure:5
+  healthcheck:
+    test: ["CMD", "node", "-e", "fetch('http://127.0.0.1:3000/health').then(({ ok }) => process.exit(ok ? 0 : 1))"]
+    interval: 5s
+    timeout: 10s
+    retries: 6
+    start_period: 30s
+
 services:
   kafka:
     image: apache/kafka:4.1.1
@@ -79,6 +113,24 @@ services:
       timeout: 5s
       retries: 12
       start_period: 5s
+
+  chat-1:
+    <<: *chat
+    hostname: chat-1
+    ports:
+      - "127.0.0.1:3001:3000"
+
+  chat-2:
+    <<: *chat
+    hostname: chat-2
+    ports:
+      - "127.0.0.1:3002:3000"
+
+  chat-3:
+    <<: *chat
+    hostname: chat-3
+    ports:
+      - "127.0.0.1:3003:3000"
 
 volumes:
   kafka:

@@ -1,5 +1,7 @@
 import { parseArgs } from 'node:util';
-import { MillraceError } from 'millrace';
+import { type ClusterOptions, MillraceError } from 'millrace';
+import { BACKEND_FLAGS, BACKEND_HELP, type BackendFlags } from '../shared/backend-flags.ts';
+import { silosFlag } from '../shared/silo-process.ts';
 import { quoted } from '../shared/terminal.ts';
 
 export const HELP = `Chat rooms in the browser, with history that outlives the server.
@@ -15,6 +17,16 @@ export const HELP = `Chat rooms in the browser, with history that outlives the s
   --data-dir DIR    where messages are kept (default: .millrace/chat)
   -h, --help
 
+A cluster:
+  --silos N               run N processes here, on ports from --port upwards
+  --cluster-port N        join all that share this store, and listen for them
+                          on this port (0 takes any free port)
+  --cluster-host ADDRESS  where to listen for them (default: 127.0.0.1)
+  --advertise HOST:PORT   where they reach this silo, if not where it listens
+Beyond loopback, all need the same secret in MILLRACE_CLUSTER_SECRET.
+
+${BACKEND_HELP}
+
 Exit code: 0 stopped by a signal, 1 failed, 2 wrong usage.
 `;
 
@@ -23,8 +35,24 @@ const FLAGS = {
   host: { type: 'string', default: '127.0.0.1' },
   origin: { type: 'string', multiple: true },
   'data-dir': { type: 'string', default: '.millrace/chat' },
+  silos: { type: 'string' },
+  'cluster-port': { type: 'string' },
+  'cluster-host': { type: 'string' },
+  advertise: { type: 'string' },
+  ...BACKEND_FLAGS,
   help: { type: 'boolean', short: 'h' },
 } as const;
+
+export interface Command {
+  readonly port: number;
+  readonly host: string;
+  readonly origins: readonly string[];
+  readonly dataDir: string;
+  readonly backend: BackendFlags;
+  readonly silos: number;
+  /** Set by the cluster's own flags, for a silo that is to meet others which are started apart from it. */
+  readonly cluster: ClusterOptions | undefined;
+}
 
 function refuse(message: string): never {
   throw new MillraceError('INVALID_OPTION', message);
@@ -43,12 +71,48 @@ function originOf(text: string): string {
   return refuse(`--origin must be like https://chat.example.com, but is ${quoted(text)}.`);
 }
 
-export function parseCommand(args: string[]) {
-  const { port = '', host = '', origin = [], 'data-dir': dataDir, help } = flagsOf(args);
+/** The first of as many ports as there are silos. */
+function portOf(flag: string, text: string, silos: number): number {
+  const max = 65_536 - silos;
+  if (/^\d{1,5}$/.test(text) && Number(text) <= max) return Number(text);
+  return refuse(`--${flag} must be 0 to ${max}, but is ${quoted(text)}.`);
+}
+
+function clusterOf(flags: ReturnType<typeof flagsOf>, silos: number, env: NodeJS.ProcessEnv): Command['cluster'] {
+  const { 'cluster-port': port, 'cluster-host': host, advertise } = flags;
+  const secret = env.MILLRACE_CLUSTER_SECRET || undefined;
+  if (port === undefined) {
+    return (host ?? advertise) === undefined
+      ? undefined
+      : refuse('--cluster-host and --advertise need --cluster-port.');
+  }
+  if (advertise !== undefined && silos > 1)
+    refuse('--advertise is the address of one silo, so it cannot go with --silos.');
+  if (secret === undefined && host !== undefined && !/^(localhost|::1|127\.[\d.]+)$/.test(host)) {
+    refuse(
+      '--cluster-host is not loopback, so set MILLRACE_CLUSTER_SECRET, to the same long random text on all silos.',
+    );
+  }
+  return { port: portOf('cluster-port', port, silos), host, advertise, secret };
+}
+
+export function parseCommand(args: string[], env: NodeJS.ProcessEnv = {}): Command | 'help' {
+  const flags = flagsOf(args);
+  const { port, host, origin = [], 'data-dir': dataDir, help } = flags;
   if (help) return 'help';
-  if (!/^\d{1,5}$/.test(port) || Number(port) > 65_535) refuse(`--port must be 0 to 65535, but is ${quoted(port)}.`);
   // Node takes an empty host for every interface.
   if (host === '') refuse('--host needs an address.');
   if (dataDir === '') refuse('--data-dir needs a folder.');
-  return { port: Number(port), host, origins: origin.map(originOf), dataDir };
+  for (const [name, value] of Object.entries(flags)) if (value === '') refuse(`--${name} is empty.`);
+  const silos = silosFlag(flags.silos);
+  const cluster = clusterOf(flags, silos, env);
+  return {
+    port: portOf('port', port, silos),
+    host,
+    origins: origin.map(originOf),
+    dataDir,
+    backend: flags,
+    silos,
+    cluster,
+  };
 }

@@ -1,4 +1,5 @@
 import type { RawData, WebSocket } from 'ws';
+import { AssistantLine } from './assistant-line.ts';
 import { Inbox } from './inbox.ts';
 import { type ChatMessage, keyOf, messageFrom } from './message.ts';
 import { Allowance } from './pacing.ts';
@@ -26,6 +27,7 @@ export class Connection {
   readonly #socket: WebSocket;
   readonly #peer: Peer;
   readonly #room: Room;
+  #assistantLine: AssistantLine | undefined;
   readonly #frames: Allowance;
   readonly #messages: Allowance;
   /** Keeps the socket's messages in order while one of them waits for inboxes. */
@@ -57,6 +59,11 @@ export class Connection {
     return this.#context.host.grain(Inbox, keyOf(this.#peer.name));
   }
 
+  get #assistant(): AssistantLine {
+    this.#assistantLine ??= new AssistantLine(this.#context, this.#peer);
+    return this.#assistantLine;
+  }
+
   async #watchInbox(): Promise<void> {
     const peer = this.#peer;
     let isQueued = false;
@@ -86,9 +93,16 @@ export class Connection {
   #receive(frame: Record<string, unknown> | undefined): void {
     if (frame?.type === 'say') this.#say(frame.id, frame.text);
     else if (frame?.type === 'typing') this.#room.presence.setTyping(this.#peer, frame.active !== false);
+    else if (frame?.type === 'ask') void this.#assistant.ask(frame.text);
+    else if (frame?.type === 'stop') this.#assistant.stop();
+    else if (frame?.type === 'recall' || frame?.type === 'forget') this.#assistant.show(frame.type).catch(this.#fail);
     else if (frame?.type === 'read' && Number.isSafeInteger(frame.through)) {
       this.#inbox.markRead(frame.through as number).catch(this.#fail);
-    } else this.#socket.close(CLOSE.malformed, 'A frame must be JSON text: a say, a typing or a read.');
+    } else
+      this.#socket.close(
+        CLOSE.malformed,
+        'A frame must be JSON text: a say, typing, read, ask, stop, recall or forget.',
+      );
   }
 
   #say(id: unknown, text: unknown): void {

@@ -14,6 +14,11 @@ export const DEFAULT_LIMITS = {
   /** Frames of any kind. A socket that sends more is closed. */
   framesPerSecond: 50,
   frameBurst: 300,
+  /** Questions and other requests to the assistant. */
+  questionsPerSecond: 0.5,
+  questionBurst: 10,
+  /** How many sockets may be getting an assistant's reply at once. */
+  replies: 200,
   pingMs: 15_000,
   /** How often a process repeats who is in its rooms. After three silent turns the others forget it. */
   presenceMs: 4000,

@@ -1,26 +1,19 @@
-import { MillraceError, startSilo } from 'millrace';
+import { MillraceError } from 'millrace';
+import { stopSignal } from '../shared/stop-signal.ts';
 import { printable } from '../shared/terminal.ts';
 import { HELP, parseCommand } from './command-line.ts';
-import { startChat } from './server.ts';
-import { chatSiloOptions } from './silo-options.ts';
+import { serve } from './serve.ts';
+import { supervise } from './supervise.ts';
 
 async function main(): Promise<void> {
-  const command = parseCommand(process.argv.slice(2));
+  const command = parseCommand(process.argv.slice(2), process.env);
   if (command === 'help') {
     process.stdout.write(HELP);
     return;
   }
-  const { dataDir, ...options } = command;
-  const signalled = new Promise((resolve) => process.on('SIGINT', resolve).on('SIGTERM', resolve));
-  const silo = await startSilo({ ...chatSiloOptions(), serviceId: 'chat', dataDir });
-  try {
-    const chat = await startChat(silo, options);
-    console.log(`The chat is at ${chat.url} (Ctrl-C stops it)`);
-    await signalled;
-    await chat.close();
-  } finally {
-    await silo.stop({ timeoutMs: 5000 });
-  }
+  const stop = stopSignal('chat');
+  if (command.silos > 1) await supervise(command, stop);
+  else await serve(command, stop, (url) => console.log(`The chat is at ${url} (Ctrl-C stops it)`));
 }
 
 try {

@@ -54,10 +54,18 @@ for (const [field, decorators] of Object.entries(rules)) {
   for (const decorate of decorators) decorate(ChatMessage.prototype, field);
 }
 
+function problemWith(message: ChatMessage): string | undefined {
+  const [error] = validateSync(message, { stopAtFirstError: true });
+  return error && Object.values(error.constraints ?? {}).join(' ');
+}
+
 /** The message that a user's frame stands for, or a sentence that says what is wrong with it. */
 export function messageFrom(user: string, id: unknown, text: unknown): ChatMessage | string {
   const mentions = typeof text === 'string' ? mentionsIn(text) : [];
   const message = Object.assign(new ChatMessage(), { id, user, text, mentions });
-  const [error] = validateSync(message, { stopAtFirstError: true });
-  return error === undefined ? message : Object.values(error.constraints ?? {}).join(' ');
+  return problemWith(message) ?? message;
 }
+
+/** A question to the assistant follows the rules of a message's text. */
+export const problemWithText = (text: unknown): string | undefined =>
+  problemWith(Object.assign(new ChatMessage(), { id: 'any', user: 'any', text, mentions: [] }));

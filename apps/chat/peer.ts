@@ -1,4 +1,5 @@
 import type { WebSocket } from 'ws';
+import type { Ending, Exchange } from './assistant.ts';
 import type { InboxView } from './inbox.ts';
 
 /** What a server says, apart from batches of messages. docs/chat.md describes the protocol. */
@@ -9,6 +10,10 @@ export type ServerFrame =
   | { type: 'refused'; id: string | undefined; reason: string; retryMs?: number }
   | { type: 'presence'; count: number; users: string[]; typingCount: number; typing: string[] }
   | ({ type: 'inbox' } & InboxView)
+  | { type: 'conversation'; exchanges: readonly Exchange[] }
+  | { type: 'reply'; text: string }
+  | { type: 'replied'; ending: Ending }
+  | { type: 'declined'; request: 'ask' | 'recall' | 'forget'; reason: string }
   | { type: 'pulse' };
 
 /** Bytes can go to any number of sockets, where text would be encoded again for each. */

@@ -11,6 +11,8 @@ export interface Context {
   readonly host: ChatHost;
   readonly limits: Limits;
   readonly onError: (error: unknown) => void;
+  /** The sockets to which an assistant is replying. */
+  readonly replying: Set<Peer>;
 }
 
 /** This process's part of a room. It lasts while the room has a socket here, and holds nothing that the log lacks. */

@@ -19,6 +19,8 @@ export interface ChatOptions {
   /** Other origins under which the page is reached, such as a proxy's `https://chat.example.com`. */
   readonly origins?: readonly string[] | undefined;
   readonly limits?: Partial<Limits> | undefined;
+  /** Rejects when the silo cannot serve, which `/health` then says. */
+  readonly checkHealth?: (() => Promise<unknown>) | undefined;
   /** Hears what the silo could not do. By default it goes to standard error. */
   readonly onError?: ((error: unknown) => void) | undefined;
 }
@@ -51,6 +53,27 @@ function respond(response: ServerResponse, status: number, { type, body }: PageF
   response.writeHead(status, { ...SECURITY_HEADERS, 'content-type': type, 'content-length': body.length }).end(body);
 }
 
+/** Requests that come during a check share it, so that asking often cannot load the store. */
+function healthPage(check: ChatOptions['checkHealth'], onError: (error: unknown) => void) {
+  let checking: Promise<boolean> | undefined;
+  const isHealthy = async (): Promise<boolean> => {
+    try {
+      await check?.();
+      return true;
+    } catch (error) {
+      onError(error);
+      return false;
+    }
+  };
+  return async (response: ServerResponse): Promise<void> => {
+    checking ??= isHealthy().finally(() => {
+      checking = undefined;
+    });
+    if (await checking) respond(response, 200, plain('The server is well.'));
+    else respond(response, 503, plain('The server cannot reach its data.'));
+  };
+}
+
 function refuseUpgrade(stream: Duplex, status: number, reason: string): void {
   const head = `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nConnection: close\r\nContent-Type: text/plain`;
   stream.on('error', () => {}).end(`${head}\r\n\r\n${reason}\n`, () => stream.destroy());
@@ -62,11 +85,14 @@ export async function startChat(silo: ChatHost, options: ChatOptions = {}): Prom
   const limits = { ...DEFAULT_LIMITS, ...options.limits };
   const refusal = gate(host, origins);
   const files = await readPageFiles();
+  const health = healthPage(options.checkHealth, onError);
 
   const server = createServer((request, response) => {
     const refused = refusal(request.headers);
-    const file = files.get(target(request)[0]);
+    const [path] = target(request);
+    const file = files.get(path);
     if (refused !== undefined) respond(response, 403, plain(refused));
+    else if (path === '/health') void health(response);
     else if (file === undefined) respond(response, 404, plain('There is no such page.'));
     else if (request.method === 'GET' || request.method === 'HEAD') respond(response, 200, file);
     else respond(response.setHeader('allow', 'GET, HEAD'), 405, plain('Only GET and HEAD are allowed.'));
@@ -79,7 +105,7 @@ export async function startChat(silo: ChatHost, options: ChatOptions = {}): Prom
     });
   });
 
-  const sockets = new Sockets({ host: silo, limits, onError });
+  const sockets = new Sockets({ host: silo, limits, onError, replying: new Set() });
   server.on('error', onError).on('upgrade', (request, stream, head) => {
     const refused = refusal(request.headers);
     const [path, query] = target(request);

@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { Messages } from '../../apps/chat/streams.ts';
-import { chatSilo, join, numbered, serve, spawnServer, stored, tampered } from '../apps/chat/support.ts';
+import { chatSilo, join, numbered, scripted, serve, spawnServer, stored, tampered } from '../apps/chat/support.ts';
 import { scratchDir } from '../support/scratch.ts';
 import { launchBrowser } from './support.ts';
 
@@ -175,4 +175,41 @@ test('on a phone, long words and names do not widen the page, and the newest mes
   expect(newest.y).toBeGreaterThan(0);
   expect(newest.y + newest.height).toBeLessThan(draft.y);
   expect(draft.y + draft.height).toBeLessThan(PHONE.viewport.height);
+});
+
+test("the assistant's reply appears as it comes, as text, can be stopped, and is there after a reload", async () => {
+  const model = scripted();
+  const ada = await visit(await serve(await chatSilo({}, model.respond)), 'ada');
+  const press = (name) => ada.page.getByRole('button', { name, exact: true }).click();
+  const question = ada.page.getByRole('textbox', { name: 'Question' });
+  const ask = async (text) => {
+    await question.fill(text);
+    await question.press('Enter');
+  };
+  await ada.sees('#people li').toEqual(['ada']);
+  await press('Assistant');
+  const markup = '<img src=x onerror="document.title=1"><b>&amp;</b>';
+  await ask(markup);
+  await ada.sees('#exchanges .text').toEqual([markup, 'Well, ']);
+  model.calls[0].finish(markup);
+  await ada.sees('.answer .hint').toEqual(['']);
+
+  await ask('and then?');
+  const conversation = [markup, `Well, ${markup}`, 'and then?', 'Well, '];
+  await ada.sees('#exchanges .text').toEqual(conversation);
+  await press('Stop');
+  await ada.sees('.answer .hint').toEqual(['', 'Stopped']);
+  await expect.poll(() => model.calls[1].signal.aborted).toBe(true);
+
+  await ask('ring \u0007');
+  await ada.sees('#ask-problem').toEqual([expect.stringContaining('control characters')]);
+  expect(await question.inputValue()).toBe('ring \u0007');
+
+  await ada.page.reload();
+  await press('Assistant');
+  await ada.sees('#exchanges .text').toEqual(conversation);
+  await ada.sees('.answer .hint').toEqual(['', 'Stopped']);
+  expect(await ada.page.locator('#exchanges img, #exchanges b').count()).toBe(0);
+  await press('Forget all');
+  await ada.sees('#exchanges .text').toEqual([]);
 });

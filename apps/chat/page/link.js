@@ -47,9 +47,11 @@ export class Link {
     this.#setOutbox([...this.#outbox, { id: newId(), text }]);
   }
 
-  /** For what is not worth sending again. */
+  /** For what is not worth sending again. Gives false if there is no connection. */
   tell(frame) {
-    if (this.#socket?.readyState === WebSocket.OPEN) this.#socket.send(JSON.stringify(frame));
+    if (this.#socket?.readyState !== WebSocket.OPEN) return false;
+    this.#socket.send(JSON.stringify(frame));
+    return true;
   }
 
   close() {

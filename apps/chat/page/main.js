@@ -1,3 +1,4 @@
+import * as assistant from './assistant.js';
 import { keyOf, Link } from './link.js';
 import { recall, remember } from './storage.js';
 import * as view from './view.js';
@@ -51,6 +52,7 @@ function markRead() {
 }
 
 const handlers = {
+  ...assistant.handlers,
   joined({ room }) {
     const known = recall('localStorage', 'rooms', [FIRST_ROOM]);
     const rooms = known.includes(room) ? known : [...known, room].slice(-MAX_ROOMS);
@@ -58,10 +60,12 @@ const handlers = {
     remember('sessionStorage', 'name', name);
     view.showRooms(rooms, room);
     byId('status').textContent = '';
+    assistant.onJoined();
   },
   offline(reason) {
     byId('status').textContent = `${reason || 'The connection is lost.'} Reconnecting…`;
     view.showPresence(NOBODY, name);
+    assistant.onOffline();
   },
   inbox(inbox) {
     newestMention = inbox.mentions[0]?.number ?? 0;
@@ -92,6 +96,7 @@ function enter() {
   view.clearMessages();
   view.showPresence(NOBODY, name);
   link = new Link(name, room, handlers);
+  assistant.attach(name, link);
   // On a phone, focus would bring up the keyboard over the history.
   if (matchMedia('(pointer: fine)').matches) draft.focus();
 }
@@ -136,11 +141,13 @@ onSubmit('compose', () => {
   view.scrollToEnd();
 });
 
-draft.addEventListener('keydown', (event) => {
-  if (event.key !== 'Enter' || event.shiftKey || event.isComposing) return;
-  event.preventDefault();
-  byId('compose').requestSubmit();
-});
+for (const field of [draft, byId('question')]) {
+  field.addEventListener('keydown', (event) => {
+    if (event.key !== 'Enter' || event.shiftKey || event.isComposing) return;
+    event.preventDefault();
+    field.form.requestSubmit();
+  });
+}
 
 draft.addEventListener('input', () => {
   const active = draft.value !== '';

@@ -7,7 +7,7 @@ const NEAR_END_PX = 60;
 export const byId = (id) => document.getElementById(id);
 export const roomHref = (room) => `#${encodeURIComponent(room)}`;
 
-function element(tag, properties, ...children) {
+export function element(tag, properties, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
   node.append(...children);
   return node;
@@ -22,7 +22,7 @@ function timeOf(time) {
   return element('time', { className: 'hint', dateTime: date.toISOString() }, format.format(date));
 }
 
-function messageOf({ user, text }, ...details) {
+export function messageOf({ user, text }, ...details) {
   const heading = element('div', {}, element('bdi', { className: 'user' }, user), ' ', ...details);
   return element('div', { className: 'message' }, heading, element('p', { className: 'text', dir: 'auto' }, text));
 }

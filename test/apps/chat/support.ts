@@ -18,8 +18,8 @@ export const UNLIMITED = {
   frameBurst: Infinity,
 };
 
-export async function chatSilo(providers = {}) {
-  const options = chatSiloOptions();
+export async function chatSilo(providers = {}, respond = undefined) {
+  const options = chatSiloOptions(respond);
   const silo = await startSilo({ ...options, store: memoryStore(), providers: { ...options.providers, ...providers } });
   onTestFinished(() => silo.stop());
   return silo;
@@ -122,4 +122,15 @@ export function tampered(silo, change) {
       return { next: next.bind(stream), subscribe: subscribe.bind(stream), ...change(stream, definition.namespace) };
     },
   };
+}
+
+/** An assistant's function that says "Well, " and then waits, whatever its signal does, for the test to `finish` it. */
+export function scripted() {
+  const calls = [];
+  async function* respond(prompt, signal) {
+    const rest = new Promise((finish) => calls.push({ prompt, signal, finish }));
+    yield 'Well, ';
+    yield await rest;
+  }
+  return { calls, respond };
 }

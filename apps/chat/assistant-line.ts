@@ -1,6 +1,6 @@
+import { Allowance } from '../shared/allowance.ts';
 import { Assistant, type Ending } from './assistant.ts';
 import { keyOf, problemWithText } from './message.ts';
-import { Allowance } from './pacing.ts';
 import { encode, type Peer } from './peer.ts';
 import type { Context } from './room.ts';
 

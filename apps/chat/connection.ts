@@ -1,8 +1,8 @@
 import type { RawData, WebSocket } from 'ws';
+import { Allowance } from '../shared/allowance.ts';
 import { AssistantLine } from './assistant-line.ts';
 import { Inbox } from './inbox.ts';
 import { type ChatMessage, keyOf, messageFrom } from './message.ts';
-import { Allowance } from './pacing.ts';
 import { encode, Peer } from './peer.ts';
 import type { Context, Room } from './room.ts';
 import { InboxChanges } from './streams.ts';

@@ -3,10 +3,10 @@ import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES }
 import type { AddressInfo } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { MillraceError } from 'millrace';
+import { Allowance } from '../shared/allowance.ts';
+import { gate } from '../shared/gate.ts';
 import { printable } from '../shared/terminal.ts';
-import { gate } from './gate.ts';
 import { DEFAULT_LIMITS, type Limits } from './limits.ts';
-import { Allowance } from './pacing.ts';
 import { type PageFile, readPageFiles, SECURITY_HEADERS } from './page-files.ts';
 import { Sockets } from './sockets.ts';
 import type { ChatHost } from './streams.ts';
@@ -83,7 +83,7 @@ function refuseUpgrade(stream: Duplex, status: number, reason: string): void {
 export async function startChat(silo: ChatHost, options: ChatOptions = {}): Promise<ChatServer> {
   const { port = 0, host = '127.0.0.1', origins = [], onError = errorLog() } = options;
   const limits = { ...DEFAULT_LIMITS, ...options.limits };
-  const refusal = gate(host, origins);
+  const refusal = gate([host], origins, { host: '--origin', origin: '--origin' });
   const files = await readPageFiles();
   const health = healthPage(options.checkHealth, onError);
 

@@ -7,11 +7,13 @@ import { quoted } from '../shared/terminal.ts';
 import { isShortName, LIMITS } from './limits.ts';
 import { cleanName, type ReadOptions } from './read/row.ts';
 import { isEncoding } from './read/text.ts';
+import { SERVE_FLAGS, SERVE_HELP, type ServeOptions, serveOptions } from './serve/flags.ts';
 import { DEFAULT_THRESHOLDS, parseThreshold, type Threshold } from './thresholds.ts';
 
 export const HELP = `Keeps the count, min, max and mean of each numeric field of each device.
 
   npm start                        feed a simulated fleet
+  npm start -- --serve             keep it running, with a dashboard
   npm start -- FILE --key COLUMN   read CSV, TSV, JSON or JSON Lines, plain or
                                    gzipped; - is standard input
 
@@ -41,6 +43,8 @@ The simulation:
   --devices N         how many (default: 8)
   --seconds N         for how long (default: 3)
 
+${SERVE_HELP}
+
 ${BACKEND_HELP}
 
 Exit code: 0 done, 1 failed, 2 wrong usage, 130 or 143 stopped by a signal.
@@ -61,6 +65,7 @@ const SIMULATION_FLAGS = { devices: text, seconds: text };
 const FLAGS = {
   ...FILE_FLAGS,
   ...SIMULATION_FLAGS,
+  ...SERVE_FLAGS,
   ...BACKEND_FLAGS,
   'data-dir': text,
   alert: { type: 'string', multiple: true },
@@ -85,6 +90,7 @@ export interface Command {
   readonly silos: number;
   readonly dataDir: string;
   readonly backend: BackendFlags;
+  readonly serve: ServeOptions | undefined;
   readonly json: boolean;
 }
 
@@ -155,7 +161,7 @@ export function parseCommand(args: string[], env: NodeJS.ProcessEnv): Command | 
     device: named ?? (file === '-' ? 'stdin' : cleanName(basename(file ?? '')) || 'file'),
     isUnkeyed: file !== undefined && key === undefined && named === undefined,
     label: JSON.stringify([values.source, named]),
-    devices: numberFlag('devices', values.devices, /^\d+$/, 1, LIMITS.devices) ?? 8,
+    devices: numberFlag('devices', values.devices, /^\d+$/, values.serve ? 0 : 1, LIMITS.devices) ?? 8,
     durationMs: 1000 * (numberFlag('seconds', values.seconds, /^[\d.]+$/, 0.01, 86_400) ?? 3),
     thresholds: (values.alert ?? DEFAULT_THRESHOLDS).map(
       (rule) => parseThreshold(rule) ?? refuse(`--alert must look like 'temp>90', in quotes, but is ${quoted(rule)}.`),
@@ -164,6 +170,7 @@ export function parseCommand(args: string[], env: NodeJS.ProcessEnv): Command | 
     silos: silosFlag(values.silos),
     dataDir: dataDir ? resolve(base, dataDir) : resolve('.millrace', file === undefined ? 'simulation' : 'iot'),
     backend: values,
+    serve: serveOptions(values, file !== undefined, env),
     json: values.json ?? false,
   };
 }

@@ -29,9 +29,13 @@ async function feed({ silo, input, command, progress, signal, totals }: Run): Pr
   const onProgress = (stage: string, fraction?: number): void => {
     state = { stage, fraction };
   };
-  progress.show(() => ({ ...state, detail: counted(totals.counted, 'event') }));
+  if (command.serve === undefined) progress.show(() => ({ ...state, detail: counted(totals.counted, 'event') }));
   try {
-    if (input === undefined) await simulate(silo, { ...command, signal, onProgress }, totals);
+    if (command.serve !== undefined) {
+      // Only a run that serves pays for loading the servers.
+      const { serve } = await import('./serve/serve.ts');
+      await serve(silo, command.serve, { devices: command.devices, signal, say });
+    } else if (input === undefined) await simulate(silo, { ...command, signal, onProgress }, totals);
     else await ingest(silo, input, { ...command, signal, say, onProgress }, totals);
     onProgress('Finishing');
     await silo.drain({ signal });

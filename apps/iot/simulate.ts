@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import type { Silo } from 'millrace';
 import { type Reading, Readings } from './grains/streams.ts';
 import type { Totals } from './ingest.ts';
@@ -5,6 +6,8 @@ import type { Totals } from './ingest.ts';
 const EVENTS_PER_ROUND = 4_000;
 /** Publishing is faster than handling. Waiting now and then keeps the run close to the time asked for. */
 const ROUNDS_PER_DRAIN = 8;
+const TRICKLE_MS = 100;
+const EVENTS_PER_TRICKLE = 20;
 
 export interface Simulation {
   readonly devices: number;
@@ -17,6 +20,8 @@ export interface Simulation {
 
 const around = (middle: number, spread: number): number =>
   Math.round((middle + (Math.random() + Math.random() - 1) * spread) * 100) / 100;
+
+const nameOf = (device: number): string => `boiler-${String(device).padStart(3, '0')}`;
 
 /** A boiler's reading. One in ten thousand overheats. */
 const reading = (device: number): Reading => ({
@@ -40,13 +45,24 @@ export async function simulate(silo: Silo, simulation: Simulation, totals: Total
     const publishes = Array.from({ length: Math.min(sending, EVENTS_PER_ROUND) }, () => {
       device = device < sending ? device + 1 : 1;
       if (hasDropout && device === devices) sending--;
-      const key = `boiler-${String(device).padStart(3, '0')}`;
-      return silo.stream(Readings, key).nextBatch(Array.from({ length }, () => reading(device)));
+      return silo.stream(Readings, nameOf(device)).nextBatch(Array.from({ length }, () => reading(device)));
     });
     await Promise.all(publishes);
     totals.counted += publishes.length * length;
     if (round % ROUNDS_PER_DRAIN === 0) await silo.drain({ signal });
     fraction = (performance.now() - started) / durationMs;
     simulation.onProgress('Simulating', fraction);
+  }
+}
+
+/** Publishes about 200 readings a second until `signal` aborts, which is slow enough to leave running for days. */
+export async function trickle(silo: Silo, devices: number, signal: AbortSignal): Promise<never> {
+  for (let device = 0; ; await delay(TRICKLE_MS, undefined, { signal })) {
+    const publishes = Array.from({ length: devices === 0 ? 0 : EVENTS_PER_TRICKLE }, () => {
+      device = (device % devices) + 1;
+      return silo.stream(Readings, nameOf(device)).next(reading(device));
+    });
+    // A simulated reading is not worth stopping for: the probes and the log show an outage.
+    await Promise.allSettled(publishes);
   }
 }

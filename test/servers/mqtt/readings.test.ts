@@ -1,0 +1,113 @@
+import { mkdtempSync, writeFileSync } from 'node:fs';
+import { tmpdir, userInfo } from 'node:os';
+import { join } from 'node:path';
+import { connectAsync } from 'mqtt';
+import { expect, onTestFinished, test } from 'vitest';
+import { MqttIntake } from '../../../apps/iot/serve/mqtt.ts';
+import { startServing } from '../../apps/iot/serving.ts';
+import { freePort, scratchDir } from '../../support/scratch.ts';
+import { nativeServer } from '../support/native-server.ts';
+
+/** Debian's Mosquitto on loopback, with a device that publishes to it at QoS 1. */
+async function mosquitto() {
+  const [dir, port] = [mkdtempSync(join(tmpdir(), 'millrace-mosquitto-')), await freePort()];
+  const settings = [`listener ${port} 127.0.0.1`, 'allow_anonymous true', 'max_queued_messages 10000'];
+  writeFileSync(join(dir, 'test.conf'), `${settings.join('\n')}\nuser ${userInfo().username}\n`);
+  const env = { PATH: `${process.env.PATH}:/usr/sbin` };
+  const server = await nativeServer({ command: 'mosquitto', args: ['-c', 'test.conf'], env, dir, port });
+  onTestFinished(() => server.stop());
+  const url = `mqtt://127.0.0.1:${port}`;
+  const device = (await connectAsync(url, { reconnectPeriod: 100 })).on('error', () => {});
+  onTestFinished(() => device.endAsync(true));
+  const send = (key, text, options = {}) => device.publishAsync(`readings/${key}`, text, { qos: 1, ...options });
+  return { server, url, send };
+}
+
+async function startApp(dir, url) {
+  const app = await startServing(dir, ['--devices', '0', '--mqtt', url]);
+  await expect.poll(() => app.output.stderr).toContain('MQTT: taking');
+  return app;
+}
+
+test('killed with messages in flight, it loses none, and counts those with a messageId once', async () => {
+  const [{ url, send }, dir] = [await mosquitto(), scratchDir()];
+  let sent = 0;
+  const sendMore = () =>
+    Array.from({ length: 150 }, () => ++sent).flatMap((n) => [
+      send('named', JSON.stringify({ messageId: n, n })),
+      send('bare', String(n)),
+    ]);
+  for (let round = 0; round < 2; round++) {
+    const app = await startApp(dir, url);
+    const before = sent;
+    const sending = sendMore();
+    await expect.poll(() => app.events('named'), { interval: 1 }).toBeGreaterThan(before);
+    sending.push(...sendMore());
+    await app.stop('SIGKILL');
+    await Promise.all([...sending, ...sendMore()]);
+  }
+  const app = await startApp(dir, url);
+  await send('named', JSON.stringify({ messageId: 1, n: 1 }));
+  await send('last', '0');
+  await expect.poll(() => app.events('last')).toBe(1);
+
+  const { named, bare } = JSON.parse((await app.stop('SIGTERM')).stdout).devices;
+  expect(named).toEqual({ events: sent, fields: { n: { count: sent, min: 1, max: sent, mean: (sent + 1) / 2 } } });
+  expect(bare.events).toBeGreaterThanOrEqual(sent);
+});
+
+test('a message that is not durable yet is not acknowledged, and a retry keeps its id', async () => {
+  const { url, send } = await mosquitto();
+  function open(next) {
+    const said = [];
+    const options = { url, topic: 'readings/#', clientId: 'test' };
+    const intake = new MqttIntake({ stream: () => ({ next }) }, options, (line) => said.push(line));
+    onTestFinished(() => intake.close());
+    return { intake, said };
+  }
+  const ids = [];
+  const failing = open(async (_, { id }) => {
+    ids.push(id);
+    throw new Error('The disk is full.');
+  });
+  await expect.poll(() => failing.said.join()).toContain('taking');
+  await send('a', '1');
+  await send('a', '2');
+  await expect.poll(() => new Set(ids).size > 1 && ids.length > 3).toBe(true);
+  await failing.intake.close();
+  expect(new Set(ids).size).toBe(2);
+  expect(failing.said.filter((line) => line.includes('The disk is full.'))).toHaveLength(1);
+
+  const values = [];
+  const store = async ({ fields }) => void values.push(fields[0][1]);
+  const working = open(store);
+  await expect.poll(() => values).toEqual([1, 2]);
+  await working.intake.close();
+  await send('a', '3');
+  open(store);
+  await expect.poll(() => values).toEqual([1, 2, 3]);
+});
+
+test('bad messages are counted, an old retained one is not, and it outlives its broker', async () => {
+  const { server, url, send } = await mosquitto();
+  await send('pump', '1', { retain: true });
+  const app = await startApp(scratchDir(), url);
+  for (const bad of ['{"t":', '[1]', Buffer.from([0xff])]) await send('pump', bad);
+  await send('p'.repeat(257), '1');
+  await send('pump', '2', { retain: true });
+  await expect.poll(() => app.events('pump')).toBe(1);
+
+  await server.kill();
+  await server.start();
+  await expect.poll(() => app.output.stderr.match(/MQTT: taking/g)).toHaveLength(2);
+  await send('pump', '4');
+  await expect.poll(() => app.events('pump')).toBe(2);
+  await server.kill();
+  const { code, stdout, stderr } = await app.stop('SIGTERM');
+  expect(code).toBe(143);
+  expect(JSON.parse(stdout)).toMatchObject({
+    rejected: 4,
+    devices: { pump: { fields: { value: { min: 2, max: 4 } } } },
+  });
+  expect(stderr).toMatch(/"readings\/pump" is rejected.*not valid JSON/);
+});

@@ -1,0 +1,42 @@
+import { json } from 'node:stream/consumers';
+import type { SiloStatus } from 'millrace';
+import type { HealthReport } from 'millrace/telemetry';
+import { counted, whole } from '../../shared/terminal.ts';
+import { type AdminClient, findSilos } from '../admin-client.ts';
+import { type Action, print, table } from '../invocation.ts';
+
+interface Report extends SiloStatus {
+  readonly pid: number;
+  readonly health: HealthReport;
+}
+
+async function reportOf(silo: AdminClient): Promise<Report> {
+  const [status, health] = await Promise.all([
+    silo.json<SiloStatus>(['admin', 'status']),
+    silo.send(['health']).then(json),
+  ]);
+  return { ...status, pid: silo.contact.pid, health: health as HealthReport };
+}
+
+function describe({ pid, health, membership, silos, types, providers }: Report): string[] {
+  const place = membership === 'alone' ? 'alone' : `${membership} in a cluster of ${counted(silos.length, 'silo')}`;
+  const troubles = Object.entries(health.checks).filter(([, { status }]) => status !== 'Healthy');
+  const rows = [
+    ...Object.entries(types).map(([type, { activations, turns }]) => [
+      `grain ${type}`,
+      `${whole(activations)} active, ${counted(turns, 'turn')} waiting or running`,
+    ]),
+    ...Object.entries(providers).map(([name, { lag, partitions }]) => [
+      `provider ${name}`,
+      `lag ${whole(lag)}, ${counted(partitions.filter(({ local }) => local).length, 'partition')} read here`,
+    ]),
+    ...troubles.map(([name, { status, description = '' }]) => [`check ${name}`, `${status}. ${description}`]),
+  ];
+  return [`${health.status}: process ${pid}, ${place}`, ...table(rows).map((line) => `  ${line}`)];
+}
+
+export const status: Action = async (_args, flags) => {
+  const silos = await Promise.all((await findSilos(flags, true)).map(reportOf));
+  print(flags, { silos }, silos.flatMap(describe));
+  return silos.some(({ health }) => health.status === 'Unhealthy') ? 1 : 0;
+};

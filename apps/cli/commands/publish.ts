@@ -117,7 +117,12 @@ export const publish: Action = async ([namespace = '', key = '', value], flags) 
     const { code, message } = failureOf(error);
     const where =
       sending.length > 1 ? ` That was in the batch from ${sending[0]?.place} to ${sending.at(-1)?.place}.` : '';
-    throw new Failure(code, `${message}${where} Published before that: ${counted(published, 'event')}.`);
+    const isUnsure = sending.length > 0 && /^(SILO_LOST|TIMEOUT|ECONNRESET|\w+_UNAVAILABLE)$/.test(code);
+    const doubt = isUnsure ? ' It may have been published all the same.' : '';
+    throw new Failure(
+      code,
+      `${message.replace(/\.?$/, '.')}${where}${doubt} Published before that: ${counted(published, 'event')}.`,
+    );
   }
   print(flags, { published, token }, [
     `Published ${counted(published, 'event')}.${token ? ` Last token: ${token}` : ''}`,

@@ -28,7 +28,9 @@ function describe({ pid, health, membership, silos, types, providers }: Report):
     ]),
     ...Object.entries(providers).map(([name, { lag, partitions }]) => [
       `provider ${name}`,
-      `lag ${whole(lag)}, ${counted(partitions.filter(({ local }) => local).length, 'partition')} read here`,
+      partitions.length === 0
+        ? 'lag unknown'
+        : `lag ${whole(lag)}, ${counted(partitions.filter(({ local }) => local).length, 'partition')} read here`,
     ]),
     ...troubles.map(([name, { status, description = '' }]) => [`check ${name}`, `${status}. ${description}`]),
   ];

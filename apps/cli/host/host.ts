@@ -52,6 +52,9 @@ export async function host(job: Job, stop: AbortSignal, ready: (addresses: Addre
       throw appFailure("The app's start failed", error);
     }
 
+    if (app.gateway === undefined && Object.keys(section(config, 'gateway')).length > 0) {
+      logger.warn({}, 'The gateway keys of the configuration do nothing, since the app module has no gateway.');
+    }
     const gateway = app.gateway && (await listenForApp(hosting));
     before.push(() => gateway?.close());
     const admin = await listenForAdmin(hosting);

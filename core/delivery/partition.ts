@@ -8,6 +8,8 @@ import { Duplicates } from './duplicates.ts';
 import { Envelope, type Origin } from './envelope.ts';
 
 const MAX_PAGE_EVENTS = 1024;
+/** Enough for a laggard to rejoin the live feed from memory. */
+const MIN_RECENT_EVENTS = 64;
 /** A buffer of n events may also hold n times this many bytes. */
 export const BYTES_PER_BUFFERED_EVENT = 1024;
 
@@ -15,6 +17,11 @@ export const BYTES_PER_BUFFERED_EVENT = 1024;
 export interface Page {
   readonly events: readonly Envelope[];
   readonly next: number;
+}
+
+/** A reader of the live feed, which is done with all before its position. */
+interface Follower {
+  readonly position: number;
 }
 
 export interface PartitionOptions {
@@ -50,7 +57,7 @@ export class Partition {
   #recent: Envelope[] = [];
   #recentFrom = 0;
   #recentBytes = 0;
-  #followers = 0;
+  readonly #followers = new Set<Follower>();
   #following = false;
 
   constructor(options: PartitionOptions) {
@@ -69,10 +76,10 @@ export class Partition {
   }
 
   /** Keeps the live feed running until the result is called. A silo does not read partitions that it has no use for. */
-  follow(): () => void {
-    this.#followers++;
+  follow(follower: Follower): () => void {
+    this.#followers.add(follower);
     if (!this.#following) void this.#follow();
-    return () => this.#followers--;
+    return () => this.#followers.delete(follower);
   }
 
   get followed(): boolean {
@@ -88,7 +95,7 @@ export class Partition {
     while (from >= this.end) {
       this.#options.closed.throwIfAborted();
       if (this.failure !== undefined) throw this.failure;
-      await this.moved.wait().finally(this.follow());
+      await this.moved.wait().finally(this.follow({ position: from }));
     }
     if (from >= this.#recentFrom) return this.#readRecent(from);
 
@@ -136,7 +143,7 @@ export class Partition {
   async #follow(): Promise<void> {
     const { closed } = this.#options;
     this.#following = true;
-    for (let failures = 0, begun = false; !closed.aborted && this.failure === undefined && this.#followers > 0; ) {
+    for (let failures = 0, begun = false; !closed.aborted && this.failure === undefined && this.#followers.size > 0; ) {
       try {
         const page = begun
           ? await this.#readLog({ from: this.end, wait: true, signal: closed })
@@ -165,19 +172,20 @@ export class Partition {
 
   #remember(entries: readonly LogEntry[], next: number): void {
     const recent = this.#recent;
+    // Room is made first, so that the newest page is always whole. Holding on to events that all have passed would
+    // carry them through garbage collections, which costs more than a laggard's reading them from the log again.
+    let passed = this.end;
+    for (const { position } of this.#followers) passed = Math.min(passed, position);
     const maxBytes = this.bufferSize * BYTES_PER_BUFFERED_EVENT;
-    // Room is made first, and in large steps, so that the newest page is always whole and the array is seldom moved.
-    if (recent.length > this.bufferSize || this.#recentBytes > maxBytes) {
-      let dropped = 0;
-      while (
-        dropped < recent.length &&
-        (recent.length - dropped > this.bufferSize / 2 || this.#recentBytes > maxBytes / 2)
-      ) {
-        this.#recentBytes -= (recent[dropped++] as Envelope).entry.payload.length;
-      }
-      this.#recentFrom = (recent[dropped - 1] as Envelope).entry.offset + 1;
-      recent.splice(0, dropped);
+    let dropped = 0;
+    for (; dropped < recent.length; dropped++) {
+      const { offset, payload } = (recent[dropped] as Envelope).entry;
+      const left = recent.length - dropped;
+      if (left <= this.bufferSize && this.#recentBytes <= maxBytes && (offset >= passed || left <= MIN_RECENT_EVENTS)) break;
+      this.#recentBytes -= payload.length;
+      this.#recentFrom = offset + 1;
     }
+    recent.splice(0, dropped);
     for (const entry of entries) {
       recent.push(new Envelope(entry, this.origin));
       this.#recentBytes += entry.payload.length;

@@ -43,7 +43,7 @@ export class Track implements Feeder {
   }
 
   start(): void {
-    this.#halt.signal.addEventListener('abort', this.partition.follow());
+    this.#halt.signal.addEventListener('abort', this.partition.follow(this));
     this.#catchUp.start();
     void this.#run();
   }

@@ -1,7 +1,7 @@
 import { MillraceError, wrapError } from '../errors.ts';
 import type { NewEntry } from '../ports/log.ts';
 import type { DurableProvider } from '../ports/provider.ts';
-import { pack, unpack } from '../values/codec.ts';
+import { pack, unpack, unpackPlain } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { describeError, reviveError } from '../values/error-details.ts';
 import { lower, MAX_DEPTH } from '../values/lower.ts';
@@ -58,7 +58,7 @@ export class EntryCodec {
       const encoding = this.#encoding;
       // A codec may return views of its input, which other subscribers must not share.
       if (typeof encoding === 'object') return encoding.decode(Buffer.from(entry.payload));
-      const data = encoding === 'json' ? JSON.parse(utf8.decode(entry.payload)) : unpack(entry.payload);
+      const data = encoding === 'json' ? JSON.parse(utf8.decode(entry.payload)) : (entry.types === undefined ? unpackPlain : unpack)(entry.payload);
       if (entry.foreign && entry.payload.length > 2 * MAX_DEPTH) checkDepth(data, 0);
       return entry.types === undefined ? data : raise(data, JSON.parse(entry.types), context);
     } catch (error) {

@@ -18,6 +18,15 @@ export function unpack(bytes: Uint8Array): unknown {
   return packr.unpack(bytes);
 }
 
+const scratch = Buffer.allocUnsafeSlow(1024);
+
+/** For data with no bytes in it. The decoder makes a DataView of each new buffer, which costs more than this copy. */
+export function unpackPlain(bytes: Uint8Array): unknown {
+  if (bytes.length > scratch.length) return packr.unpack(bytes);
+  scratch.set(bytes);
+  return packr.unpack(scratch, bytes.length);
+}
+
 /** Decodes values that were packed one after another. */
 export function unpackAll(bytes: Uint8Array): unknown[] {
   refuseExtensions(bytes);

@@ -1,7 +1,7 @@
 // Installs and builds whatever is missing or stale, so that each npm script works on a fresh clone.
 // Standard input and output are left alone: they belong to the program that runs next.
 import { spawnSync } from 'node:child_process';
-import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { lstatSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -22,7 +22,9 @@ function run(command) {
   }
 }
 
-if (modified('node_modules/.package-lock.json') < modified('package-lock.json')) {
+// An install would empty a linked folder, which belongs to another checkout.
+const linked = lstatSync(join(root, 'node_modules'), { throwIfNoEntry: false })?.isSymbolicLink();
+if (!linked && modified('node_modules/.package-lock.json') < modified('package-lock.json')) {
   // The log level would otherwise be inherited, and `npm start --silent` would hide why the install failed.
   run('npm ci --include=dev --ignore-scripts --no-audit --loglevel=error');
 }

@@ -32,14 +32,14 @@ interface Sighting {
 /** Watches heartbeats for silence. */
 export class Watch {
   #sightings = new Map<string, Sighting>();
-  #lastStart = Number.NEGATIVE_INFINITY;
+  #lastFinish = Number.NEGATIVE_INFINITY;
 
   /** Takes what a look that ran from `startedAt` to `finishedAt` found, and gives the members that are silent. */
   observe(beats: Beats, startedAt: number, finishedAt: number): string[] {
     // After an outage of the store, or a pause of our own, the others get their full time again.
-    const interrupted = finishedAt - this.#lastStart > LEASE_MS;
+    const interrupted = finishedAt - this.#lastFinish > LEASE_MS;
     const before = this.#sightings;
-    this.#lastStart = startedAt;
+    this.#lastFinish = finishedAt;
     this.#sightings = new Map();
     const silent: string[] = [];
     for (const [id, beat] of beats) {

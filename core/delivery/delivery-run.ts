@@ -11,6 +11,7 @@ import { letterFor } from './letter.ts';
 
 /** A run ends early past these, so that calls get in between, and a throw has little to redo. */
 const MAX_RUN_MS = 20;
+const EVENTS_BETWEEN_CLOCK_CHECKS = 8;
 const MAX_RUN_EFFECT_BYTES = 256 * 1024;
 
 /**
@@ -36,6 +37,10 @@ export class DeliveryRun extends Work implements CommitWaiter {
 
   override get isRequest(): boolean {
     return false;
+  }
+
+  get patient(): boolean {
+    return this.#consumer.patient;
   }
 
   override get title(): string {
@@ -146,12 +151,13 @@ export class DeliveryRun extends Work implements CommitWaiter {
           retries?.attemptAt(offset) ?? 1,
           host,
         );
-        if (isThenable(result)) {
+        const waited = isThenable(result);
+        if (waited) {
           await result;
           if (this.host === undefined) return;
         }
         if (this.changes === undefined) this.#harmless = this.#count;
-        if (alone || !this.#mayGoOn(began)) break;
+        if (alone || !this.#mayGoOn(began, waited)) break;
       }
       // If the state cannot be stored, any event that changed it may be the cause.
       this.#suspects = this.#count - this.#harmless;
@@ -172,14 +178,15 @@ export class DeliveryRun extends Work implements CommitWaiter {
     return position < 0 ? MAX_RUN_EVENTS : Math.min(MAX_RUN_EVENTS, position - index);
   }
 
-  #mayGoOn(began: number): boolean {
+  #mayGoOn(began: number, waited: boolean): boolean {
     const event = this.#lane.next;
     const { changes } = this;
     if (event === undefined || event.fault !== undefined || this.ledger.failure !== undefined) return false;
     if (this.#count >= MAX_RUN_EVENTS || this.#consumer.retries?.goesAlone(event.entry.offset)) return false;
     if (changes !== undefined && (changes.changesSubscriptions || changes.effectBytes > MAX_RUN_EFFECT_BYTES))
       return false;
-    return performance.now() - began < MAX_RUN_MS;
+    // Handlers that answer at once are usually quick, and the clock would be a good part of their cost.
+    return (!waited && this.#count % EVENTS_BETWEEN_CLOCK_CHECKS !== 1) || performance.now() - began < MAX_RUN_MS;
   }
 
   #blame(error: unknown): void {

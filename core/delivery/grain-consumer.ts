@@ -40,6 +40,11 @@ export class GrainConsumer implements Consumer {
     this.#giveBack = giveBack;
   }
 
+  /** Another silo waits for its batch, and a laggard for its commit before it reads on. */
+  get patient(): boolean {
+    return this.#giveBack === undefined && this.lane.lagFrom === undefined;
+  }
+
   get slow(): boolean {
     const { stores } = this.channel.services;
     if (this.#rest !== undefined) return !this.retries?.troubled || !stores.struggling(0);

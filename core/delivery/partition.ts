@@ -34,6 +34,7 @@ export interface PartitionOptions {
   readonly indexesStreams: boolean;
   readonly closed: AbortSignal;
   onAppend(count: number): void;
+  onFull(): void;
 }
 
 /** One partition of a log. It follows the end once for all readers, and serves them from memory while they keep up. */
@@ -45,6 +46,8 @@ export class Partition {
   readonly indexesStreams: boolean;
   /** A fresh reading, shared by all who ask at once. */
   readonly bounds: () => Promise<LogBounds>;
+  /** Hears that a track can deal no more until some commits are done. */
+  readonly onFull: () => void;
   /** Rings when the live feed moves. */
   readonly moved = new Bell();
   /** How far the live feed has been read. */
@@ -65,6 +68,7 @@ export class Partition {
     this.#options = options;
     this.number = origin.partition;
     this.origin = origin;
+    this.onFull = options.onFull;
     this.bufferSize = options.bufferSize;
     this.indexesStreams = options.indexesStreams;
     this.appender = new Appender(log, this.number, outage, options.onAppend);
@@ -181,7 +185,8 @@ export class Partition {
     for (; dropped < recent.length; dropped++) {
       const { offset, payload } = (recent[dropped] as Envelope).entry;
       const left = recent.length - dropped;
-      if (left <= this.bufferSize && this.#recentBytes <= maxBytes && (offset >= passed || left <= MIN_RECENT_EVENTS)) break;
+      if (left <= this.bufferSize && this.#recentBytes <= maxBytes && (offset >= passed || left <= MIN_RECENT_EVENTS))
+        break;
       this.#recentBytes -= payload.length;
       this.#recentFrom = offset + 1;
     }

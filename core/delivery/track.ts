@@ -137,8 +137,15 @@ export class Track implements Feeder {
 
   /** A window that waits for the store just waits. Subscribers that hold it up themselves are left behind. */
   async #makeRoom(): Promise<void> {
-    const timer = setInterval(() => this.#leaveSlowLanesBehind(), PATIENCE_CHECK_MS);
-    while (this.#window.full && !this.halted) await this.#room.wait();
+    const timer = setInterval(() => {
+      this.partition.onFull();
+      this.#leaveSlowLanesBehind();
+    }, PATIENCE_CHECK_MS);
+    while (this.#window.full && !this.halted) {
+      // The turns that have just been dealt run first, so that their writes are among those hurried.
+      setImmediate(this.partition.onFull);
+      await this.#room.wait();
+    }
     clearInterval(timer);
   }
 

@@ -7,6 +7,7 @@ import { type Effect, effectWeight, type GrainRecord, type StoredState, subscrip
 export const MAX_STATE_BYTES = 8 * 2 ** 20;
 export const MAX_TURN_EFFECT_BYTES = 5 * 2 ** 20;
 
+const NO_STATES: readonly ChangedState[] = [];
 const REMINDER_BYTES = 40;
 
 /** A state that the running turn has changed. */
@@ -22,7 +23,7 @@ export interface ChangedState {
 /** What a running turn has changed. It reaches the grain's record whole, or not at all. */
 export class Draft {
   readonly #record: GrainRecord;
-  readonly #states: ChangedState[] = [];
+  #states: readonly ChangedState[] = NO_STATES;
   effects: Effect[] | undefined;
   effectBytes = 0;
   subscriptions: readonly StoredSubscription[];
@@ -39,7 +40,7 @@ export class Draft {
   }
 
   touch(state: ChangedState): void {
-    if (!this.#states.includes(state)) this.#states.push(state);
+    if (!this.#states.includes(state)) this.#states = this.#states === NO_STATES ? [state] : [...this.#states, state];
   }
 
   /** Takes all of the effects, or throws and takes none. */

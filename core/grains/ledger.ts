@@ -13,6 +13,8 @@ const MAX_WAITING_TURNS = 10_000;
 
 /** A reply or an acknowledgement that is held back until the grain's earlier turns are durable. */
 export interface CommitWaiter {
+  /** Only a checkpoint depends on it, so its write may wait a little to take more along. */
+  readonly patient?: boolean;
   committed(): void;
   /** The write failed. It may have landed or not, and the turns after it are gone. */
   lost(error: MillraceError): void;
@@ -37,6 +39,8 @@ export class Ledger implements PendingWrite {
   #due: Due | undefined;
   /** The record has changes that no write has taken yet. */
   #dirty = false;
+  /** Somebody is waiting for those changes. */
+  #awaited = false;
   #writing = false;
   #waitingForThisWrite: CommitWaiter[] | undefined;
   #waitingForNextWrite: CommitWaiter[] | undefined;
@@ -94,7 +98,7 @@ export class Ledger implements PendingWrite {
   changed(): void {
     if (this.#dirty || this.failure !== undefined) return;
     this.#dirty = true;
-    if (!this.#writing) this.#host.type.records.submit(this);
+    if (!this.#writing) this.#submit();
   }
 
   whenDurable(waiter: CommitWaiter): void {
@@ -103,6 +107,9 @@ export class Ledger implements PendingWrite {
     } else if (this.#dirty) {
       this.#waitingForNextWrite ??= [];
       this.#waitingForNextWrite.push(waiter);
+      if (waiter.patient && this.record.outbox === undefined) return;
+      this.#awaited = true;
+      this.#host.type.records.hurry();
     } else if (this.#writing) {
       this.#waitingForThisWrite ??= [];
       this.#waitingForThisWrite.push(waiter);
@@ -118,7 +125,7 @@ export class Ledger implements PendingWrite {
   prepare(): RecordWrite | undefined {
     if (this.failure !== undefined) return undefined;
     const { type, key, services } = this.#host;
-    this.#dirty = false;
+    this.#dirty = this.#awaited = false;
     this.#writing = true;
     this.#waitingForThisWrite = this.#waitingForNextWrite;
     this.#waitingForNextWrite = undefined;
@@ -154,7 +161,7 @@ export class Ledger implements PendingWrite {
     this.#version++;
     this.#writing = false;
     this.#waitingForThisWrite = undefined;
-    if (this.#dirty) this.#host.type.records.submit(this);
+    if (this.#dirty) this.#submit();
     this.#outbox?.written();
     const remindAt = this.record.nextReminderAt;
     if (this.#due !== undefined && remindAt !== Number.POSITIVE_INFINITY)
@@ -173,6 +180,10 @@ export class Ledger implements PendingWrite {
     const { sweeper, ownership } = this.#host.services;
     if (this.#outbox !== undefined || this.#due !== undefined) sweeper.retry(ownership.shardOf(this.#host.key));
     for (const waiter of waiters) waiter.lost(error);
+  }
+
+  #submit(): void {
+    this.#host.type.records.submit(this, !this.#awaited && this.record.outbox === undefined);
   }
 
   #waiters(): CommitWaiter[] {

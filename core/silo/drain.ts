@@ -26,7 +26,11 @@ export async function drainPass(services: Services, signal: AbortSignal): Promis
   const ends = await abortable(signal, () => Promise.all(durable.map((channel) => channel.gather(signal))));
   const done = (): boolean => durable.every((channel, index) => channel.hasHandled(ends[index] ?? [])) && settled();
   calm &&= done();
-  await until(() => failure() !== undefined || done(), signal);
+  const finished = (): boolean => {
+    services.stores.hurry();
+    return failure() !== undefined || done();
+  };
+  await until(finished, signal);
   if (failure() !== undefined) throw failure();
   await abortable(signal, () => allFinished(durable.map((channel) => channel.checkpoint())));
   return [ownership.fence, ends, calm];

@@ -8,6 +8,9 @@ import { decodeRecord, encodeRecord } from './layout.ts';
 
 const MAX_BATCH_RECORDS = 1000;
 const MAX_BATCH_BYTES = 8 * 2 ** 20;
+const LINGER_MS_PER_WRITE = 0.2;
+const MIN_LINGER_MS = 5;
+const MAX_LINGER_MS = 150;
 const MAX_READS_IN_FLIGHT = 4;
 const MAX_WRITES_IN_FLIGHT = 2;
 
@@ -37,6 +40,9 @@ export class Records {
   #readsInFlight = 0;
   #writesInFlight = 0;
   #scheduled = false;
+  #hurried = false;
+  #sentInARow = 0;
+  #lingering: NodeJS.Timeout | undefined;
   #closed = false;
 
   constructor(store: Store, logger: Logger, monitors?: Monitors) {
@@ -63,9 +69,17 @@ export class Records {
     return record && decodeRecord<T>(record);
   }
 
-  /** The caller has at most one write of a key pending. */
-  submit(write: PendingWrite): void {
+  /** The caller has at most one write of a key pending. Nobody waits for a `patient` one, so under load it may linger. */
+  submit(write: PendingWrite, patient = false): void {
     this.#writes.push(write);
+    this.#hurried ||= !patient;
+    this.#schedule();
+  }
+
+  /** Somebody is waiting for a patient write after all. */
+  hurry(): void {
+    if (this.#hurried || this.#writes.length === 0) return;
+    this.#hurried = true;
     this.#schedule();
   }
 
@@ -128,13 +142,34 @@ export class Records {
   }
 
   #schedule(): void {
-    if (this.#scheduled || this.#reads.length + this.#writes.length === 0) return;
+    if (
+      this.#scheduled ||
+      (this.#reads.length === 0 && (this.#writes.length === 0 || (this.#lingering !== undefined && !this.#hurried)))
+    )
+      return;
     this.#scheduled = true;
     setImmediate(() => {
       this.#scheduled = false;
       while (this.#reads.length > 0 && this.#readsInFlight < MAX_READS_IN_FLIGHT) void this.#sendReads();
+      if (this.#lingering !== undefined && !this.#hurried) return;
+      const waiting = this.#writes.length;
       while (this.#writes.length > 0 && this.#writesInFlight < MAX_WRITES_IN_FLIGHT) void this.#sendWrites();
+      this.#sentInARow += waiting - this.#writes.length;
+      // What did not fit goes next, without a pause.
+      this.#hurried = this.#writes.length > 0;
+      if (!this.#hurried && waiting > 0) this.#linger();
     });
+  }
+
+  /** A write costs as much as handling several events, so the more were just made, the longer the next ones gather. */
+  #linger(): void {
+    const delayMs = Math.min(MAX_LINGER_MS, this.#sentInARow * LINGER_MS_PER_WRITE);
+    this.#sentInARow = 0;
+    if (delayMs < MIN_LINGER_MS || this.#lingering !== undefined) return;
+    this.#lingering = setTimeout(() => {
+      this.#lingering = undefined;
+      this.#schedule();
+    }, delayMs).unref();
   }
 
   async #sendReads(): Promise<void> {

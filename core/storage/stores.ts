@@ -40,6 +40,10 @@ export class Stores {
     return this.all.some((records) => records.struggling(ms));
   }
 
+  hurry(): void {
+    for (const records of this.all) records.hurry();
+  }
+
   async open(context: StoreContext): Promise<void> {
     const open = async (store: Store): Promise<void> => {
       await store.open(context).catch((cause: unknown) => {

@@ -201,6 +201,7 @@ export class DurableChannel extends Channel {
   async #addPartitions(count: number): Promise<void> {
     const { settings, closed } = this.services;
     const bufferSize = settings.bufferSize ?? defaultBufferSize(count);
+    const onFull = (): void => this.services.stores.hurry();
     const onAppend = (appended: number): void => this.services.monitors.current?.published(this.name, appended);
     const { idWindow, indexesStreams } = this.layout;
     const partitions = Array.from({ length: count - this.#partitions.length }, (_, index) => {
@@ -214,6 +215,7 @@ export class DurableChannel extends Channel {
         indexesStreams,
         closed,
         onAppend,
+        onFull,
       });
     });
     const bounds = await allFinished(partitions.map((partition) => partition.bounds()));

@@ -5,6 +5,7 @@ import { pack, unpack, unpackPlain } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { describeError, reviveError } from '../values/error-details.ts';
 import { lower, MAX_DEPTH } from '../values/lower.ts';
+import { quickPack } from '../values/quick-pack.ts';
 import { raise } from '../values/raise.ts';
 
 /** The part of an entry that holds its item. */
@@ -38,6 +39,8 @@ export class EntryCodec {
         throw wrapError('NOT_STORABLE', "The provider's codec cannot encode the event", error);
       }
     }
+    const plain = encoding === undefined ? quickPack(value, false, false) : undefined;
+    if (plain !== undefined) return { payload: plain, types: undefined };
     const { data, shape } = lower(value, this.#context.classes, encoding ?? 'binary', 'event');
     return {
       payload: encoding === 'json' ? Buffer.from(JSON.stringify(data) ?? 'null') : pack(data),
@@ -58,7 +61,10 @@ export class EntryCodec {
       const encoding = this.#encoding;
       // A codec may return views of its input, which other subscribers must not share.
       if (typeof encoding === 'object') return encoding.decode(Buffer.from(entry.payload));
-      const data = encoding === 'json' ? JSON.parse(utf8.decode(entry.payload)) : (entry.types === undefined ? unpackPlain : unpack)(entry.payload);
+      const data =
+        encoding === 'json'
+          ? JSON.parse(utf8.decode(entry.payload))
+          : (entry.types === undefined ? unpackPlain : unpack)(entry.payload);
       if (entry.foreign && entry.payload.length > 2 * MAX_DEPTH) checkDepth(data, 0);
       return entry.types === undefined ? data : raise(data, JSON.parse(entry.types), context);
     } catch (error) {

@@ -120,7 +120,8 @@ export class LogWriter {
     const { maxEntryBytes, idWindow = 0 } = this.#layout;
     // A grain's own id is checked over the window before its turn, however much later its outbox is sent again.
     const ownFloor = floor === undefined ? undefined : Math.max(0, floor - idWindow);
-    const entries: NewEntry[] = [];
+    // An array that is pushed to reserves room for seventeen, and most publishes have one item.
+    const entries = new Array<NewEntry>(items.length);
     for (let index = 0; index < items.length; index++) {
       const { payload, types } = this.#codec.encode(items[index], kind);
       let id = ownId !== undefined && batch ? `${ownId}#${index}` : ownId;
@@ -139,7 +140,7 @@ export class LogWriter {
         const message = `An event on ${namespace} weighs ${exactWeight(entry)} bytes, and its provider's limit is ${maxEntryBytes}.`;
         throw new MillraceError('TOO_LARGE', message);
       }
-      entries.push(entry);
+      entries[index] = entry;
     }
     return entries;
   }

@@ -124,19 +124,28 @@ export class Observation {
         : observer.complete?.(event);
     }
     if (typeof observer !== 'function' && observer.nextBatch !== undefined) {
-      const batch = events.slice(index, index + count);
-      const items = batch.map((event) => this.#item(event, context));
-      const described = batch.map((event) => event.describe(subscription, attempt));
-      if (this.definition.validator === undefined || !items.some(isThenable))
-        return observer.nextBatch(items, described);
-      return Promise.all(items).then((checked) => observer.nextBatch?.(checked, described));
+      return this.#nextBatch(observer, events.slice(index, index + count), subscription, attempt, context);
     }
     const item = this.#item(first, context);
     const event = first.describe(subscription, attempt);
-    return isThenable(item) ? item.then((checked) => this.#next(checked, event)) : this.#next(item, event);
+    return isThenable(item) ? item.then(this.#next.bind(this, event)) : this.#next(event, item);
   }
 
-  #next(item: unknown, event: StreamEvent): unknown {
+  #nextBatch(
+    observer: ObserverObject<unknown>,
+    batch: Envelope[],
+    subscription: string,
+    attempt: number,
+    context: ValueContext,
+  ): unknown {
+    const items = batch.map((event) => this.#item(event, context));
+    const described = batch.map((event) => event.describe(subscription, attempt));
+    if (this.definition.validator === undefined || !items.some(isThenable))
+      return observer.nextBatch?.(items, described);
+    return Promise.all(items).then((checked) => observer.nextBatch?.(checked, described));
+  }
+
+  #next(event: StreamEvent, item: unknown): unknown {
     const observer = this.#observer as Observer<unknown>;
     return typeof observer === 'function' ? observer(item, event) : observer.next?.(item, event);
   }

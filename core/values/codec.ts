@@ -3,6 +3,7 @@ import { wrapError } from '../errors.ts';
 import type { ClassRegistry, ValueContext } from './context.ts';
 import { lower, type Shape } from './lower.ts';
 import { refuseExtensions } from './plain-pack.ts';
+import { quickPack } from './quick-pack.ts';
 import { raise } from './raise.ts';
 
 // Standard MessagePack with no records or shared structures, so the bytes need no outside table.
@@ -10,7 +11,7 @@ const packr = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSiz
 
 /** Encodes plain data. */
 export function pack(data: unknown): Uint8Array {
-  return packr.pack(data);
+  return quickPack(data, true, false) ?? packr.pack(data);
 }
 
 /** Bytes in the result are views of `bytes`. */
@@ -35,6 +36,8 @@ export function unpackAll(bytes: Uint8Array): unknown[] {
 
 /** Encodes any storable value, or throws `NOT_STORABLE` with a path that starts at `root`. */
 export function encodeValue(value: unknown, classes: ClassRegistry, root: string): Uint8Array {
+  const plain = quickPack(value, false, true);
+  if (plain !== undefined) return plain;
   const { data, shape } = lower(value, classes, 'binary', root);
   return pack(shape === undefined ? [data] : [data, shape]);
 }

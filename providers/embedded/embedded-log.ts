@@ -6,7 +6,7 @@ import { checkOffset, checkPartition, MAX_ENTRY_BYTES, pageLimit, Waiters } from
 import type { Database } from './database.ts';
 import type { Environment, Plan } from './environment.ts';
 import { encodeNumbers, numberAt, numbersBytes, Space, serviceKey } from './layout.ts';
-import { Partition } from './partition.ts';
+import { type Appended, Partition } from './partition.ts';
 import { Trimmer } from './trimmer.ts';
 
 interface OpenLog {
@@ -37,6 +37,8 @@ export class EmbeddedLog implements Log {
   readonly #waiters = new Waiters();
   /** Where each partition that has waiting readers ended when they began to wait. */
   readonly #awaitedEnds = new Map<number, number>();
+  /** An append goes straight to the reader that was waiting for it, which spares reading and decoding its packs. */
+  readonly #handedOver = new Map<number, Appended>();
   #open: OpenLog | undefined;
 
   constructor(environment: () => Environment, name: string, options: StoreLogOptions) {
@@ -65,9 +67,11 @@ export class EmbeddedLog implements Log {
 
   async append(partition: number, entries: readonly NewEntry[]): Promise<number[]> {
     const { environment, log, trimmer } = this.#opened(partition);
-    const { offsets, bytes } = await environment.update('LOG_UNAVAILABLE', (database) =>
+    const { offsets, bytes, appended } = await environment.update('LOG_UNAVAILABLE', (database) =>
       new Partition(database, { log, partition }).planAppend(entries),
     );
+    if (appended !== undefined && this.#awaitedEnds.get(partition) === appended.from)
+      this.#handedOver.set(partition, appended);
     this.#wake(partition);
     trimmer.appended(bytes);
     return offsets;
@@ -80,7 +84,11 @@ export class EmbeddedLog implements Log {
       if (wait && from === source.end && this.#open) return this.#wait(partition, from, signal);
       return stream ? source.streamPage(from, pageLimit(limit), stream) : source.page(from, pageLimit(limit));
     });
-    return page ?? (this.#open ? this.read(partition, { from, stream, limit }) : { entries: [], next: from });
+    if (page !== undefined) return page;
+    const appended = this.#handedOver.get(partition);
+    this.#handedOver.delete(partition);
+    if (appended?.from === from && stream === undefined && limit === undefined) return pageOf(appended);
+    return this.#open ? this.read(partition, { from, stream, limit }) : { entries: [], next: from };
   }
 
   bounds(partition: number): Promise<LogBounds> {
@@ -134,4 +142,24 @@ export class EmbeddedLog implements Log {
     const { environment, log } = this.#opened(partition);
     return environment.read('LOG_UNAVAILABLE', (database) => look(new Partition(database, { log, partition })));
   }
+}
+
+function pageOf({ from, timestamp, entries }: Appended): LogPage {
+  return {
+    entries: entries.map(({ namespace, key, kind, payload, types, context, id, floor, foreign, fault }, index) => ({
+      namespace,
+      key,
+      kind,
+      payload,
+      types,
+      context,
+      id,
+      floor,
+      foreign: foreign || undefined,
+      fault,
+      offset: from + index,
+      timestamp,
+    })),
+    next: from + entries.length,
+  };
 }

@@ -43,6 +43,13 @@ interface Edge {
 }
 
 /** One partition in one snapshot: what it holds, and the changes that would lengthen or trim it. */
+/** What one append added. */
+export interface Appended {
+  readonly from: number;
+  readonly timestamp: number;
+  readonly entries: readonly NewEntry[];
+}
+
 export class Partition implements LogBounds {
   readonly #database: Database;
   readonly #where: PartitionId;
@@ -74,7 +81,7 @@ export class Partition implements LogBounds {
     return this.#end.bytes - this.#start.bytes;
   }
 
-  planAppend(entries: readonly NewEntry[]): Plan<{ offsets: number[]; bytes: number }> {
+  planAppend(entries: readonly NewEntry[]): Plan<{ offsets: number[]; bytes: number; appended?: Appended }> {
     const { offsets, fresh, rows } = numberEntries(this.#database, this.#where, entries, this.end);
     if (fresh.length === 0) return { changes: [], result: { offsets, bytes: 0 } };
     const { key, stamp, value: old } = this.#end;
@@ -89,7 +96,10 @@ export class Partition implements LogBounds {
     const index = this.#index.extend({ end: this.end, tail: this.#tail() }, fresh);
     const value = encodeNumbers([end, this.#end.bytes + bytes, timestamp], index.tail.length);
     value.set(index.tail, numbersBytes(END_NUMBERS));
-    return { changes: [{ key, stamp, value, puts: rows.concat(index.rows) }], result: { offsets, bytes } };
+    return {
+      changes: [{ key, stamp, value, puts: rows.concat(index.rows) }],
+      result: { offsets, bytes, appended: { from: this.end, timestamp, entries: fresh } },
+    };
   }
 
   /** Adds to `trim` the pack at its start. */

@@ -5,9 +5,9 @@ import type { Duplex } from 'node:stream';
 import { MillraceError } from 'millrace';
 import { Allowance } from '../shared/allowance.ts';
 import { gate } from '../shared/gate.ts';
+import { type PageFile, readPageFiles, SECURITY_HEADERS } from '../shared/page-files.ts';
 import { printable } from '../shared/terminal.ts';
 import { DEFAULT_LIMITS, type Limits } from './limits.ts';
-import { type PageFile, readPageFiles, SECURITY_HEADERS } from './page-files.ts';
 import { Sockets } from './sockets.ts';
 import type { ChatHost } from './streams.ts';
 
@@ -84,13 +84,13 @@ export async function startChat(silo: ChatHost, options: ChatOptions = {}): Prom
   const { port = 0, host = '127.0.0.1', origins = [], onError = errorLog() } = options;
   const limits = { ...DEFAULT_LIMITS, ...options.limits };
   const refusal = gate([host], origins, { host: '--origin', origin: '--origin' });
-  const files = await readPageFiles();
+  const files = await readPageFiles('chat');
   const health = healthPage(options.checkHealth, onError);
 
   const server = createServer((request, response) => {
     const refused = refusal(request.headers);
     const [path] = target(request);
-    const file = files.get(path);
+    const file = path.startsWith('/') ? files.get(path.slice(1)) : undefined;
     if (refused !== undefined) respond(response, 403, plain(refused));
     else if (path === '/health') void health(response);
     else if (file === undefined) respond(response, 404, plain('There is no such page.'));

@@ -2,8 +2,8 @@ import type { FastifyInstance, FastifyRequest } from 'fastify';
 import type { Silo } from 'millrace';
 import type { Access } from '../gateway/access.ts';
 import { demand, demandFields } from '../gateway/checks.ts';
+import { readPageFiles, SECURITY_HEADERS } from '../shared/page-files.ts';
 import { addAdminRoutes } from './admin.ts';
-import { readPageFiles, SECURITY_HEADERS } from './page-files.ts';
 
 /** Options of the `dashboard` plugin. */
 export interface DashboardOptions {
@@ -25,7 +25,7 @@ export async function dashboard(app: FastifyInstance, options: DashboardOptions)
   app.addHook('onRequest', async (_request, reply) => void reply.headers(SECURITY_HEADERS));
   // The files hold no data, and a browser cannot send a token for them.
   const screened = { onRequest: async (request: FastifyRequest) => access.screen(request) };
-  for (const [name, { type, body }] of await readPageFiles())
+  for (const [name, { type, body }] of await readPageFiles('dashboard'))
     app.get(`/dashboard/${name}`, screened, (_request, reply) => reply.type(type).send(body));
   app.get('/dashboard', screened, (_request, reply) => reply.redirect('dashboard/'));
   await app.register(async (scope) => addAdminRoutes(scope, silo, access), { prefix: '/admin' });

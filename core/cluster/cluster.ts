@@ -1,5 +1,5 @@
 import { hostname } from 'node:os';
-import { MillraceError, messageOf } from '../errors.ts';
+import { MillraceError } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { Services } from '../silo/services.ts';
 import type { PendingWrite } from '../storage/records.ts';
@@ -8,7 +8,6 @@ import { type Awaitable, allFinished, ignore, recoveryDelayMs, sleep, until } fr
 import { joinAddress, type Security } from '../wire/sockets.ts';
 import { Directory } from './directory.ts';
 import { grainHash, Handover } from './handover.ts';
-import { meetMembers } from './joining.ts';
 import { Moved } from './moved.ts';
 import type { ClusterOptions } from './options.ts';
 import { Ownership } from './ownership.ts';
@@ -16,16 +15,14 @@ import { Peers } from './peers.ts';
 import { anyOf, type SiloInfo } from './placement.ts';
 import { Reception } from './reception.ts';
 import { Routes } from './routes.ts';
+import { Seat } from './seat.ts';
 import { candidates, type Member, type Mode, typeDuty } from './table.ts';
-import { oddOneOut } from './watch.ts';
 
 /** While something is changing hands, rounds follow each other this closely instead of at the heartbeat's pace. */
 const HURRIED_ROUND_MS = 15;
 const SUSPECTED_ROUND_MS = 100;
 /** A silo that was evicted may have had a write on its way, which a second sweep for unsent effects finds. */
 const LATE_SWEEP_MS = 5000;
-/** Complaints about one broken silo come in one by one, and the first alone may point at the wrong end of its link. */
-const STAND_DOWN_AFTER_MS = 1500;
 const MAX_START_WAIT_MS = 10_000;
 
 /** A silo as one of several: it follows the table, and knows where each grain is. */
@@ -43,13 +40,14 @@ export class Cluster extends Ownership {
   /** Every type that has been hosted while this silo ran. A call to one whose hosts are all restarting waits. */
   readonly #modes = new Map<string, Mode>();
   readonly #awaitingLease: PendingWrite[] = [];
-  /** It has the whole pub/sub store in memory, and hears of every change to it. */
-  #informed = false;
+  readonly #seat = new Seat(
+    this,
+    () => this.describe(this.address, this.#options.labels),
+    () => this.#adopted(),
+  );
   #begun = false;
-  #rejoining = false;
   #agreedVersion = 0;
   #toldPeers = '';
-  #oddSince: number | undefined;
   #extraRound: NodeJS.Timeout | undefined;
 
   constructor(services: Services, options: ClusterOptions) {
@@ -61,7 +59,7 @@ export class Cluster extends Ownership {
 
   /** It may read the partitions that it holds. */
   get reading(): boolean {
-    return this.#begun && this.#informed && !this.services.stopping.aborted;
+    return this.#begun && this.#seat.taken && !this.services.stopping.aborted;
   }
 
   get begun(): boolean {
@@ -90,12 +88,12 @@ export class Cluster extends Ownership {
       }),
       adopted: () => this.#adopted(),
       heard: () => this.#heard(),
-      evicted: () => this.#evicted(),
+      evicted: () => this.#seat.evicted(),
     });
     const bound = await this.reception.open(host, port);
     this.address = advertise ?? joinAddress(host === '0.0.0.0' || host === '::' ? hostname() : host, bound);
     this.startBeating();
-    await this.#join(signal ?? this.services.stopping);
+    await this.#seat.take(signal ?? this.services.stopping);
   }
 
   override async begin(): Promise<void> {
@@ -257,18 +255,6 @@ export class Cluster extends Ownership {
     return host !== undefined && this.directory.isRegistered(host);
   }
 
-  async #join(signal: AbortSignal): Promise<void> {
-    const self = this.describe(this.address, this.#options.labels);
-    if (!this.membership.joined) {
-      await meetMembers(this, self, signal);
-      await this.membership.join(self, false);
-    }
-    this.progressed();
-    // A subscription that is stored after this scan begins is announced to this silo, since it is a member by then.
-    await allFinished(this.services.channels.all.map((channel) => channel.explicit.load()));
-    this.#informed = this.membership.joined;
-  }
-
   #adopted(): void {
     if (this.services.closed.aborted) return;
     const { tenure, table } = this.membership;
@@ -304,56 +290,6 @@ export class Cluster extends Ownership {
       sweeper.sweepAll();
       void sleep(LATE_SWEEP_MS, closed).then(() => sweeper.sweepAll());
     }
-    const now = performance.now();
-    this.#oddSince = this.staying && oddOneOut(table, beats) === tenure.id ? (this.#oddSince ?? now) : undefined;
-    if (now - (this.#oddSince ?? now) >= STAND_DOWN_AFTER_MS) {
-      this.#oddSince = undefined;
-      logger.warn({}, 'This silo and others cannot reach each other, so it stands down until they can.');
-      void this.#rejoin(true);
-    }
-  }
-
-  #evicted(): void {
-    if (this.services.closed.aborted) return;
-    this.services.logger.warn(
-      {},
-      'This silo was silent for too long and has been evicted. It drops its grains, and joins again.',
-    );
-    this.#dropEverything();
-    void this.#rejoin(false);
-  }
-
-  #dropEverything(): void {
-    const error = new MillraceError(
-      'SILO_LOST',
-      'The silo has lost its place in the cluster, so what it was running may or may not have committed.',
-    );
-    this.#informed = false;
-    this.staying = false;
-    this.directory.clear();
-    this.handover.abandon();
-    for (const host of [...this.services.residency.hosts()]) host.abandon(error);
-    this.#adopted();
-  }
-
-  async #rejoin(standDown: boolean): Promise<void> {
-    if (this.#rejoining) return;
-    this.#rejoining = true;
-    const { stopping, logger } = this.services;
-    if (standDown) {
-      await this.membership.announceLeaving().catch(ignore);
-      await until(() => !this.handover.busy, AbortSignal.timeout(LATE_SWEEP_MS)).catch(ignore);
-      const leaving = this.membership.leave().catch(ignore);
-      this.#dropEverything();
-      await leaving;
-    }
-    for (let failures = 1; !stopping.aborted && !this.#informed; failures++) {
-      await this.#join(stopping).catch(async (error: unknown) => {
-        if (failures % 10 === 1 && !stopping.aborted)
-          logger.warn({ error: messageOf(error) }, 'This silo cannot join the cluster yet.');
-        await sleep(recoveryDelayMs(failures), stopping);
-      });
-    }
-    this.#rejoining = false;
+    this.#seat.checkLinks();
   }
 }

@@ -37,10 +37,10 @@ export interface PageFile {
 }
 
 /** The page's files by their names in a URL. They are read once, so that no request ever names a file on disk. */
-export async function readPageFiles(): Promise<Map<string, PageFile>> {
+export async function readPageFiles(app: 'chat' | 'dashboard'): Promise<Map<string, PageFile>> {
   // The compiler copies no assets, so the package ships them in their source folder.
   const root = dirname(createRequire(import.meta.url).resolve('millrace/package.json'));
-  const folder = join(root, 'apps/dashboard/page');
+  const folder = join(root, 'apps', app, 'page');
   const files = new Map<string, PageFile>();
   for (const name of await readdir(folder)) {
     const type = TYPES[extname(name)];

@@ -6,7 +6,7 @@ import type { ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { aborted } from '../waiting.ts';
 import { extendContext, NO_CONTEXT } from './context.ts';
-import { type CallInfo, runChain } from './interceptors.ts';
+import { type CallInfo, runChainInTurn } from './interceptors.ts';
 import type { Method } from './methods.ts';
 
 /** One call of a grain's method. */
@@ -62,7 +62,7 @@ export class CallTurn extends Turn {
       args: this.#args,
       context: this.context ?? NO_CONTEXT,
     };
-    return runChain(type.chains.incoming, call, () => {
+    return runChainInTurn(type.chains.incoming, call, () => {
       this.context = extendContext(undefined, call.context);
       return method.invoke(activation, call.args, this);
     });

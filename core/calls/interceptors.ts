@@ -2,6 +2,7 @@ import { callable, listOf, type Rule, shape } from '../options.ts';
 import type { Observer, ObserverObject, StreamEvent } from '../streams/observer.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
 import type { GrainAddress } from '../values/context.ts';
+import { isThenable } from '../waiting.ts';
 import type { RequestContext } from './context.ts';
 
 /** A call on its way. An interceptor may replace `args` and `context` before it calls `next`. */
@@ -74,6 +75,33 @@ export function runChain<Info>(chain: readonly Interceptor<Info>[], info: Info, 
   return from(0);
 }
 
+/** For a chain within a turn, which must not commit halfway because an interceptor forgot to return or await `next`. */
+export function runChainInTurn<Info>(
+  chain: readonly Interceptor<Info>[],
+  info: Info,
+  last: () => unknown,
+): Promise<unknown> {
+  const patient =
+    (interceptor: Interceptor<Info>): Interceptor<Info> =>
+    async (given, next) => {
+      let running: Promise<unknown> | undefined;
+      const finished = (): void => {
+        running = undefined;
+      };
+      const returned = interceptor(given, () => {
+        const rest = next();
+        running = rest;
+        rest.then(finished, finished);
+        return rest;
+      });
+      const result = isThenable(returned) ? await returned : returned;
+      if (running === undefined) return result;
+      const inner = await running;
+      return result ?? inner;
+    };
+  return runChain(chain.map(patient), info, last);
+}
+
 /** The same observer, with a chain around each of its handlers. */
 export function interceptObserver<T>(
   chain: Chains['delivery'],
@@ -86,7 +114,7 @@ export function interceptObserver<T>(
     items: unknown[],
     events: StreamEvent[],
     handler: () => unknown,
-  ): Promise<unknown> => runChain(chain, { grain, kind, items, events }, handler);
+  ): Promise<unknown> => runChainInTurn(chain, { grain, kind, items, events }, handler);
   return {
     next: observer.next && ((item, event) => around('item', [item], [event], () => observer.next?.(item, event))),
     nextBatch:

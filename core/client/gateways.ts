@@ -44,7 +44,8 @@ export class Gateways {
     this.#seeds = seeds;
     this.#security = security;
     this.#timeoutMs = timeoutMs;
-    this.#serve = serve;
+    this.#serve = (operation, payload, ...rest) =>
+      operation === 'survey' ? this.#learn(payload as Survey) : serve(operation, payload, ...rest);
     setMaxListeners(0, this.closed);
     this.#follow();
   }
@@ -172,6 +173,10 @@ export class Gateways {
   async #ask(connection: Connection): Promise<void> {
     const survey = (await connection.request('survey', this.#client)) as Survey;
     this.#proven.add(connection);
+    this.#learn(survey);
+  }
+
+  #learn(survey: Survey): void {
     const [, before] = this.#survey;
     // A cluster on a new store starts counting again, and has none of the old silos.
     if (survey[0] >= this.#survey[0] || !this.#survey[1].some((address) => this.#links.get(address)?.connection))

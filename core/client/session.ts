@@ -94,6 +94,15 @@ export class ClientSession {
     this.#assertBegun();
     this.#client ??= client;
     this.#cluster.services.callbacks.clients.set(this.#client, this.#connection);
+    return this.#members();
+  }
+
+  /** Tells of a new table at once. By the client's next survey, every silo that it knows of could have stopped. */
+  announce(): void {
+    if (this.#client !== undefined) this.#notify('survey', this.#members());
+  }
+
+  #members(): Survey {
     const { version, members, shards } = this.#cluster.membership.table;
     return [version, members.map(({ address = '' }) => address), [...shards]];
   }
@@ -197,6 +206,10 @@ export class ClientSession {
   }
 
   #tell(progress: ProgressRequest): void {
-    (async () => this.#connection.request('progress', progress))().catch(ignore);
+    this.#notify('progress', progress);
+  }
+
+  #notify(operation: string, payload: unknown): void {
+    (async () => this.#connection.request(operation, payload))().catch(ignore);
   }
 }

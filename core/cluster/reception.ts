@@ -25,15 +25,16 @@ export class Reception {
     );
   }
 
-  /** The table has changed, so deliveries to grains that have moved go back to their senders. */
+  /** The table has changed, so clients hear of it, and deliveries to grains that have moved go back to their senders. */
   review(): void {
     this.#cluster.services.guestLanes.review();
+    for (const session of this.#sessions.values()) if (session instanceof ClientSession) session.announce();
   }
 
   /** Clients go elsewhere at once. Peers stay until the end, since this silo's last turns may need them. */
   stopping(): void {
     for (const [connection, session] of this.#sessions) if (session instanceof ClientSession) connection.goAway();
-    this.review();
+    this.#cluster.services.guestLanes.review();
   }
 
   /** Lets all hang up by themselves, so that none is left wondering whether a request was served. */

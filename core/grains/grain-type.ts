@@ -7,6 +7,7 @@ import { MillraceError, quote } from '../errors.ts';
 import { bound, flag, identifier, integer, isObject, rule, shape } from '../options.ts';
 import type { Services } from '../silo/services.ts';
 import type { Records } from '../storage/records.ts';
+import { Definition } from '../streams/definition.ts';
 import { construct, Grain, type GrainClass, type GrainContext, RESERVED_MEMBERS } from './grain.ts';
 import type { GrainHost } from './host.ts';
 import { type ReferenceClass, referenceClass } from './reference.ts';
@@ -90,9 +91,22 @@ export class GrainType {
     const grain = construct(this.class, context);
     // Fields exist only on an instance, so this half of the check cannot be made at start.
     for (const member of RESERVED_MEMBERS) if (Object.hasOwn(grain, member)) throw redefined(this.class, member);
+    if (
+      Object.hasOwn(grain, 'implicit') &&
+      this.class.implicit === undefined &&
+      isStreamList(Reflect.get(grain, 'implicit'))
+    ) {
+      throw new MillraceError(
+        'INVALID_GRAIN',
+        `${this.class.name}.implicit must be static, or no event will reach it.`,
+      );
+    }
     return grain;
   }
 }
+
+const isStreamList = (value: unknown): boolean =>
+  Array.isArray(value) && value.some((entry) => (entry?.stream ?? entry) instanceof Definition);
 
 export function unknownType(name: string): MillraceError {
   return new MillraceError(

@@ -1,8 +1,14 @@
 // The option rules that every provider shares.
-import { anything, bound, identifier, type Rule, rule, shape } from '../options.ts';
+import { anything, bound, identifier, isObject, type Rule, rule, shape } from '../options.ts';
 import type { Retention } from './log.ts';
 
-export const filterChoice: Rule = shape({ name: identifier, data: anything }, ['name']);
+const choice = rule('match(query) or { name, data }', (value) => isObject(value) && 'name' in value);
+const choiceFields = shape({ name: identifier, data: anything }, ['name']);
+
+export const filterChoice: Rule = (value, path) => {
+  choice(value, path);
+  choiceFields(value, path);
+};
 
 export const retention: Rule = shape({ maxAgeMs: bound, maxBytes: bound });
 

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import type { ValidationError } from 'class-validator';
 import { isObject } from '../options.ts';
-import { registerSchemaClass } from '../values/context.ts';
+import { exploreLater, registerSchemaClass } from '../values/context.ts';
 import { MAX_DEPTH } from '../values/lower.ts';
 import { invalidEvent, type Problem, type Validator } from './schema.ts';
 
@@ -60,6 +60,7 @@ export class ClassValidator implements Validator {
     this.#namespace = namespace;
     this.#type = type;
     registerSchemaClass(namespace, type);
+    exploreLater(() => this.prepare());
   }
 
   /** Rules may be added after `defineStream`, so plans are made on first use. */
@@ -129,7 +130,7 @@ function problemsOf(errors: readonly ValidationError[], parent: string): Problem
       path,
       message:
         rule === 'unknownValue'
-          ? "its class has no rules, or is not known: name a field's class in `static nested`"
+          ? `its class has no rules${parent === '' ? '' : ', or is not named in `static nested`'}`
           : `${message} (${rule})`,
     }));
     return [...own, ...problemsOf(error.children ?? [], path)];

@@ -22,6 +22,18 @@ export function registerSchemaClass(name: string, type: Class): void {
   schemaPrototypes.set(SCHEMA_PREFIX + name, type.prototype);
 }
 
+const unexplored: (() => void)[] = [];
+
+/** A schema's nested classes are found by loading its library, so that is put off until a class turns up unknown. */
+export function exploreLater(explore: () => void): void {
+  unexplored.push(explore);
+}
+
+function afterExploring<T>(find: () => T | undefined): T | undefined {
+  if (find() === undefined) for (const explore of unexplored.splice(0)) explore();
+  return find();
+}
+
 /** The classes whose instances may be stored, under names that outlive renaming and minifying. */
 export class ClassRegistry {
   readonly #names = new Map<object, string>();
@@ -36,11 +48,11 @@ export class ClassRegistry {
   }
 
   nameOf(prototype: object): string | undefined {
-    return this.#names.get(prototype) ?? schemaNames.get(prototype);
+    return this.#names.get(prototype) ?? afterExploring(() => schemaNames.get(prototype));
   }
 
   prototypeOf(name: string): object {
-    if (name.startsWith(SCHEMA_PREFIX)) return schemaPrototypes.get(name) ?? Object.prototype;
+    if (name.startsWith(SCHEMA_PREFIX)) return afterExploring(() => schemaPrototypes.get(name)) ?? Object.prototype;
     const prototype = this.#prototypes.get(name);
     if (prototype !== undefined) return prototype;
     throw new MillraceError(

@@ -29,6 +29,8 @@ export const tail: Action = async ([namespace = '', key = ''], flags) => {
   let remaining = limitOf(flags.limit);
   if ([from, after, last].filter((each) => each !== undefined).length > 1)
     misuse('Give only one of --from, --after and --last.');
+  if (from !== undefined && !/^(earliest$|latest$|m1|\d)/.test(from))
+    misuse('--from takes earliest, latest, a token or a time.');
   const silo = await findSilo(flags);
   const query = { from, after, last, filter };
   const response = await (provider === undefined

@@ -1,4 +1,4 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Doubles, keys, Numbers, range, Signals, testCluster, twoStages } from './harness.ts';
 
 describe.each(['key', 'random', 'prefer-local', 'least-loaded'])('with %s placement', (placement) => {
@@ -64,4 +64,17 @@ test('explicit subscriptions, durable and simple, reach grains on every silo', a
   expect(heard).toEqual(['signal']);
   for (const key of keys) expect(await c.grain('second', key).seen()).toEqual(['before', 'after', 'signal']);
   expect(new Set(await Promise.all(keys.map((key) => b.grain('second', key).where())))).toEqual(new Set('abc'));
+});
+
+test('a client follows a cluster whose silos are all replaced between two of its surveys', async () => {
+  // The client's surveys run on an interval, so only what the silos tell it is left.
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const cluster = testCluster(twoStages);
+  const a = await cluster.start('a');
+  const client = await cluster.connect([a]);
+  await cluster.start('b');
+  await a.stop();
+
+  expect(await client.grain('first', 'k').where()).toBe('b');
 });

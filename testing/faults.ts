@@ -25,7 +25,7 @@ export interface FaultOptions {
   readonly grain?: GrainClass | string | undefined;
   /** Only this silo's requests. */
   readonly silo?: Silo | undefined;
-  /** Hits heartbeats too, so that a silo can lose its place. That takes three real seconds. False by default. */
+  /** Hits heartbeats too, so that a silo can lose its place. That takes about three real seconds. False by default. */
   readonly heartbeats?: boolean | undefined;
 }
 

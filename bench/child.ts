@@ -2,7 +2,7 @@ import { fork, type Serializable } from 'node:child_process';
 import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-const TIME_LIMIT_MS = 10 * 60_000;
+const TIME_LIMIT_MS = 45 * 60_000;
 
 /** Another of the benchmark's programs, which calls `serve`. It gets one request and gives one answer. */
 export interface Child {

@@ -17,6 +17,7 @@ export const HELP = `Usage: npm run bench -- [options]
 Rows:
 ${ROWS.map(({ name, figures }) => `  ${name.padEnd(15)}${figures[0]?.work}`).join('\n')}
 
+The rows ${ROWS.flatMap(({ name, isLong }) => (isLong ? name : [])).join(', ')} are long, and run only when named.
 The Kafka rows need MILLRACE_KAFKA_BROKERS, and kafka-mongodb also MILLRACE_MONGODB_URL.
 `;
 
@@ -63,7 +64,7 @@ export function parseCommand(args: string[]): Plan | 'help' {
     throw new Error('--write replaces all of the figures, so it does not go with --tiny, --only or --profile.');
   }
   return {
-    rows: only === undefined ? ROWS : rowsNamed(only),
+    rows: only === undefined ? ROWS.filter(({ isLong }) => tiny || !isLong) : rowsNamed(only),
     runs,
     warmUpMs: tiny ? 0 : 400,
     measureMs: seconds * 1000,

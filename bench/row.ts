@@ -37,6 +37,10 @@ export interface Row {
   readonly needs?: readonly string[];
   /** For a figure that is slow to take and does not vary. */
   readonly runsOnce?: true;
+  /** It takes many minutes, so it runs only when it is named, or at a tiny size. */
+  readonly isLong?: true;
+  /** Further flags for Node. */
+  readonly flags?: readonly string[];
   /** Makes what all of its runs share, and gives the function that removes it. */
   readonly prepare?: (fixture: string, isTiny: boolean) => Promise<() => Promise<void>>;
 }

@@ -9,6 +9,9 @@ const moleculer = () => import('./sides/moleculer.ts');
 const calls = () => import('./sides/calls.ts');
 const chat = () => import('./sides/chat.ts');
 const fanOut = () => import('./sides/fan-out.ts');
+const endurance = () => import('./sides/endurance.ts');
+const flatness = () => import('./sides/flatness.ts');
+const silos = () => import('./sides/silos.ts');
 const growth = () => import('./sides/growth.ts');
 const http = () => import('./sides/http.ts');
 const kafka = () => import('./sides/kafka.ts');
@@ -22,6 +25,14 @@ function side<Name extends string>(load: () => Promise<Record<NoInfer<Name>, Sid
 
 function rate(work: string, things: string, yardstick: string, atLeast?: number): Figure[] {
   return [{ name: 'rate', work, unit: `${things}/s`, yardstick, ...(atLeast && { target: { atLeast } }) }];
+}
+
+function heapFigures(count: string): Figure[] {
+  const each = { unit: 'bytes', target: { atMost: 1000 } };
+  return [
+    { name: 'plain', work: `Heap for an activation, of ${count}`, ...each },
+    { name: 'stateful', work: 'The same, with a state and an observer', ...each },
+  ];
 }
 
 const fillTopics: Row['prepare'] = async (fixture, isTiny) =>
@@ -133,10 +144,7 @@ export const ROWS: readonly Row[] = [
   },
   {
     name: 'heap',
-    figures: [
-      { name: 'plain', work: 'Heap for an activation, of 100,000', unit: 'bytes', target: { atMost: 1000 } },
-      { name: 'stateful', work: 'The same, with a state and an observer', unit: 'bytes', target: { atMost: 1000 } },
-    ],
+    figures: heapFigures('100,000'),
     millrace: side(growth, 'heap'),
     runsOnce: true,
   },
@@ -153,5 +161,58 @@ export const ROWS: readonly Row[] = [
       { name: 'import', work: 'The import alone', unit: 'ms' },
     ],
     millrace: side(start, 'importAndStart'),
+  },
+  {
+    name: 'long-log',
+    figures: rate('The pipeline after 2,000,000 events', 'events', 'Millrace after 200,000'),
+    millrace: side(flatness, 'longLog'),
+    yardstick: side(flatness, 'shortLog'),
+  },
+  {
+    name: 'backlog',
+    figures: [
+      ...rate('Working off a backlog of 2,000,000 events', 'events', 'Millrace with 200,000'),
+      { name: 'restart', work: 'A restart on that log', unit: 'ms', yardstick: 'Millrace with 200,000' },
+    ],
+    millrace: side(flatness, 'longBacklog'),
+    yardstick: side(flatness, 'shortBacklog'),
+  },
+  {
+    name: 'filters',
+    figures: rate('One stream with 10,000 filtered subscribers', 'events', 'Millrace with 10'),
+    millrace: side(flatness, 'manyFilters'),
+    yardstick: side(flatness, 'fewFilters'),
+  },
+  {
+    name: 'two-silos',
+    figures: rate('Two silo processes with CPU-heavy handlers', 'events', 'one silo process', 1.5),
+    millrace: side(silos, 'two'),
+    yardstick: side(silos, 'one'),
+  },
+  {
+    name: 'million',
+    figures: heapFigures('1,000,000'),
+    millrace: side(growth, 'heapOfMillion'),
+    flags: ['--max-old-space-size=4096'],
+    runsOnce: true,
+    isLong: true,
+  },
+  {
+    name: 'ten-million',
+    figures: [{ name: 'rate', work: 'Ten million keys through a 512 MB heap', unit: 'keys/s' }],
+    millrace: side(endurance, 'manyKeysPass'),
+    flags: ['--max-old-space-size=512'],
+    runsOnce: true,
+    isLong: true,
+  },
+  {
+    name: 'soak',
+    figures: [
+      { name: 'disk', work: 'Disk after 20 minutes under retention', unit: '% of that after 10' },
+      { name: 'memory', work: 'Live memory then', unit: '% of that after 10' },
+    ],
+    millrace: side(endurance, 'soak'),
+    runsOnce: true,
+    isLong: true,
   },
 ];

@@ -15,7 +15,11 @@ const SIDE_PROCESS = new URL('./side-process.js', import.meta.url);
 async function runSide(row: Row, role: Role, plan: Plan, fixture: string, signal: AbortSignal): Promise<Sample> {
   const { isTiny, warmUpMs, measureMs, profileDir } = plan;
   const isProfiled = role === 'millrace' && profileDir !== undefined;
-  const flags = ['--expose-gc', ...(isProfiled ? ['--cpu-prof', `--cpu-prof-dir=${join(profileDir, row.name)}`] : [])];
+  const flags = [
+    '--expose-gc',
+    ...(row.flags ?? []),
+    ...(isProfiled ? ['--cpu-prof', `--cpu-prof-dir=${join(profileDir, row.name)}`] : []),
+  ];
   const dataDir = await mkdtemp(SCRATCH);
   const request: SideRequest = { row: row.name, role, setting: { isTiny, warmUpMs, measureMs, dataDir, fixture } };
   try {

@@ -42,13 +42,17 @@ function bytesEach(type: typeof Counter | typeof CalledDevice, dataDir: string, 
   });
 }
 
-export const heap: Side = async ({ dataDir, isTiny }) => {
-  const count = isTiny ? 500 : 100_000;
-  return {
-    plain: await bytesEach(Counter, join(dataDir, 'plain'), count),
-    stateful: await bytesEach(CalledDevice, join(dataDir, 'stateful'), count),
+const heapOf =
+  (activations: number): Side =>
+  async ({ dataDir, isTiny }) => {
+    const count = isTiny ? 500 : activations;
+    return {
+      plain: await bytesEach(Counter, join(dataDir, 'plain'), count),
+      stateful: await bytesEach(CalledDevice, join(dataDir, 'stateful'), count),
+    };
   };
-};
+
+export const [heap, heapOfMillion] = [heapOf(100_000), heapOf(1_000_000)];
 
 export const idle: Side = ({ dataDir, isTiny, warmUpMs, measureMs }) =>
   withSilo({ grains: [Device], dataDir }, async (silo) => {

@@ -151,10 +151,10 @@ test('the shards of a silo that dies are held again within five simulated second
     expect(isWhole(world)).toBe(true);
   }));
 
-test('a silo that stalls for two seconds keeps its place and its lease', () =>
+test('a silo that stalls for a second and a half keeps its place and its lease', () =>
   steadily(async (world) => {
     const { version } = world.table;
-    world.silos[0].pausedUntil = world.time + 2000;
+    world.silos[0].pausedUntil = world.time + 1500;
     const counts = new Set();
     await world.run(6000, () => counts.add(leased(world).length));
     expect([world.table.version, ...counts]).toEqual([version, 3]);

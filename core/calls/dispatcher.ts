@@ -90,18 +90,28 @@ export class Dispatcher {
     terms?: CallTerms,
     signal?: AbortSignal,
   ): Promise<unknown> {
+    const { cluster } = this.#services;
+    return grain.type !== CALLBACK_TYPE && (cluster === undefined || cluster.isHere(grain))
+      ? this.#enqueue(grain, method, args, caller, parent, terms, signal)
+      : this.#sendEncoded(grain, method, args, caller, parent, terms, signal);
+  }
+
+  async #sendEncoded(
+    grain: GrainAddress,
+    method: string,
+    args: unknown[],
+    caller: ValueContext,
+    parent: Parent | undefined,
+    terms: CallTerms | undefined,
+    signal: AbortSignal | undefined,
+  ): Promise<unknown> {
     const { cluster, callbacks } = this.#services;
-    const isCallback = grain.type === CALLBACK_TYPE;
-    if (!isCallback && (cluster === undefined || cluster.isHere(grain)))
-      return this.#enqueue(grain, method, args, caller, parent, terms, signal);
-    const sendEncoded = async (): Promise<unknown> => {
-      const payload: EncodedCall = [method, encodeValue(args, caller.classes, 'arguments'), terms];
-      const reply = isCallback
+    const payload: EncodedCall = [method, encodeValue(args, caller.classes, 'arguments'), terms];
+    const reply =
+      grain.type === CALLBACK_TYPE
         ? callbacks.call(grain.key, payload, signal)
         : cluster?.routes.send(grain, { operation: 'call', payload, parent, signal });
-      return decodeValue((await reply) as Uint8Array, caller);
-    };
-    return sendEncoded();
+    return decodeValue((await reply) as Uint8Array, caller);
   }
 
   #enqueue(

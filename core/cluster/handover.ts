@@ -1,5 +1,5 @@
 import type { PartitionReader } from '../delivery/partition-reader.ts';
-import { messageOf } from '../errors.ts';
+import { hasCode, messageOf } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import { hashKey } from '../hashing.ts';
 import type { GrainAddress } from '../values/context.ts';
@@ -96,7 +96,8 @@ export class Handover {
       await (wanted ? reader.acquire(track) : reader.release(track));
     } catch (error) {
       const { logger, closed } = this.#cluster.services;
-      if (!closed.aborted)
+      // A store or a log that is down has reported itself.
+      if (!closed.aborted && !hasCode(error, 'LOG_UNAVAILABLE') && !hasCode(error, 'STORE_UNAVAILABLE'))
         logger.warn(
           { partition: reader.partition.number, error: messageOf(error) },
           'A partition could not change hands yet.',

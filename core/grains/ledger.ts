@@ -33,7 +33,6 @@ export class Ledger implements PendingWrite {
   readonly #host: GrainHost;
   readonly #fence: number;
   #version: number;
-  #storeKey: string | undefined;
   #outbox: Outbox | undefined;
   /** Where the write in flight puts the record among those that are due. */
   #due: Due | undefined;
@@ -130,13 +129,12 @@ export class Ledger implements PendingWrite {
     this.#waitingForThisWrite = this.#waitingForNextWrite;
     this.#waitingForNextWrite = undefined;
     this.#outbox?.writing();
-    this.#storeKey ??= recordKeys.grain(type.name, key);
     // Unsent effects make the record due at once, so that they are found after a crash even if nothing wakes the grain.
     const at = this.record.outbox === undefined ? this.record.nextReminderAt : 0;
     const due = at === Number.POSITIVE_INFINITY ? undefined : { shard: services.ownership.shardOf(key), at };
     this.#due = due;
     return {
-      key: this.#storeKey,
+      key: recordKeys.grain(type.name, key),
       version: this.#version,
       fence: this.#fence,
       value: this.record.encode(type.name, key),

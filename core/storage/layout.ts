@@ -13,6 +13,7 @@ const RESERVED = /[\u0000-\u001f%/#]/g;
 
 /** Users' text as one readable part of a key. A long one keeps its start and gains a digest of the whole. */
 function part(text: string): string {
+  if (text.length <= MAX_PART_LENGTH && text.search(RESERVED) < 0) return text;
   const escaped = text.replace(RESERVED, (char) => `%${char.charCodeAt(0).toString(16).padStart(2, '0')}`);
   return escaped.length <= MAX_PART_LENGTH ? escaped : `${escaped.slice(0, 100).toWellFormed()}#${digest([text], 32)}`;
 }

@@ -103,7 +103,7 @@ export class Connection {
 
   async #send(command: Document, resent: boolean): Promise<WriteReply> {
     const writeConcern = { w: 'majority', j: true, wtimeout: this.timeoutMs };
-    const reply = await this.#db.command({ ...command, writeConcern });
+    const reply = await this.#bounded(this.#db.command({ ...command, writeConcern }));
     if (reply.writeConcernError !== undefined) throw new Error(reply.writeConcernError.errmsg);
     const time: Timestamp | undefined = reply.operationTime;
     if (time !== undefined && !this.#lastWrite?.greaterThan(time)) this.#lastWrite = time;
@@ -126,10 +126,19 @@ export class Connection {
     const session = this.#client.startSession({ causalConsistency: true });
     if (this.#lastWrite !== undefined) session.advanceOperationTime(this.#lastWrite);
     try {
-      return (await query(session).toArray()) as T[];
+      return (await this.#bounded(query(session).toArray())) as T[];
     } finally {
       await session.endSession();
     }
+  }
+
+  /** The driver's timeouts are its socket's, so they miss a request that is left waiting on a socket that has gone. */
+  #bounded<T>(request: Promise<T>): Promise<T> {
+    const limitMs = this.timeoutMs + Math.min(this.timeoutMs, MAX_SERVER_WAIT_MS);
+    return new Promise((resolve, reject) => {
+      const timer = setTimeout(() => reject(new Error(`no answer within ${limitMs} ms`)), limitMs).unref();
+      void request.then(resolve, reject).finally(() => clearTimeout(timer));
+    });
   }
 
   watch<T extends Document>(collection: string, pipeline: Document[], waitMs: number): ChangeStream<Document, T> {

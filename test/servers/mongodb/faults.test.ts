@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import { mongoStore } from 'millrace/mongodb';
-import { MongoClient } from 'mongodb';
+import { AbstractCursor, Db, MongoClient } from 'mongodb';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { LogCollection } from '../../../providers/mongodb/log-collection.ts';
 import { entry, keepAll, readAll, textOf } from '../../contracts/log.ts';
@@ -298,4 +298,17 @@ test('calls to a frozen server fail in bounded time, and work again when it thaw
   expect(outcomes.map((each) => each.reason?.code.split('_')[0])).toEqual(['STORE', 'STORE', 'LOG', 'LOG']);
   await expect.poll(() => store.read(['other'])).toEqual([undefined]);
   await expect.poll(() => log.bounds(1)).toEqual({ start: 0, end: 0 });
+});
+
+test('a request that the driver never answers is given up, and the store goes on', async () => {
+  const store = await openStore(newContext(), { timeoutMs: 2000 });
+  const never = () => new Promise(() => {});
+  onTestFinished(() => void vi.restoreAllMocks());
+
+  vi.spyOn(Db.prototype, 'command').mockImplementationOnce(never);
+  const writing = store.write([put('a', 0)]);
+  vi.spyOn(AbstractCursor.prototype, 'toArray').mockImplementationOnce(never);
+  await expect(store.read(['a'])).rejects.toMatchObject({ code: 'STORE_UNAVAILABLE' });
+  expect(await writing).toEqual([true]);
+  expect(await versions(store, ['a'])).toEqual([1]);
 });

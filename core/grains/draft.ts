@@ -61,7 +61,8 @@ export class Draft {
   /** Moves the states and subscriptions into the record. If one cannot be stored, it throws and moves nothing. */
   apply(): void {
     const record = this.#record;
-    const states = record.states.slice();
+    // An array that grows in place reserves room for sixteen more, which every active grain would then hold.
+    let { states } = record;
     for (const state of this.#states) {
       let stored = state.encode();
       const index = states.findIndex(([name]) => name === stored[0]);
@@ -70,8 +71,8 @@ export class Draft {
         stored = [stored[0], stored[1], stored[2], stored[3], (states[index]?.[4] ?? Date.now() * 1000) + 1];
         this.stage([{ kind: 'state', state: stored }]);
       }
-      if (stored[2] !== undefined || stored[3] !== undefined) states[index < 0 ? states.length : index] = stored;
-      else if (index >= 0) states.splice(index, 1);
+      if (stored[2] === undefined && stored[3] === undefined) states = states.filter((_, other) => other !== index);
+      else states = index < 0 ? states.concat([stored]) : states.with(index, stored);
     }
     let bytes = 0;
     for (const state of states) bytes += state[3] === undefined ? (state[2]?.length ?? 0) : 0;

@@ -8,7 +8,7 @@ import { DEFAULT_PROVIDER } from '../streams/definition.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { type Awaitable, ignore } from '../waiting.ts';
 import { Membership, type Surroundings } from './membership.ts';
-import { type Member, trackDuty } from './table.ts';
+import { type Member, trackDuty, tracksOf } from './table.ts';
 import { HEARTBEAT_MS } from './watch.ts';
 
 /** A silo's claim on its service's grains and partitions, whether it runs alone or in a cluster. */
@@ -40,6 +40,11 @@ export abstract class Ownership {
 
   shardOf(key: string): number {
     return hashKey(key) % this.membership.table.shards.length;
+  }
+
+  /** The provider's tracks that any member can read. */
+  tracksOf(provider: string): string[] {
+    return [...new Set(this.membership.table.members.flatMap((member) => tracksOf(member, provider)))];
   }
 
   async release(): Promise<void> {

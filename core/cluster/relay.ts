@@ -6,7 +6,7 @@ import { allFinished } from '../waiting.ts';
 import type { SharedEvents } from '../wire/events.ts';
 import type { Cluster } from './cluster.ts';
 import { eventSenderOf } from './routes.ts';
-import { trackDuty } from './table.ts';
+import { tracksOf } from './table.ts';
 
 /** A simple stream's events, and the implicit subscriptions that the receiver is to serve because the sender lacks them. */
 export type Relay = [provider: string, events: SharedEvents, implicit: string[], ancestry: Ancestry | undefined];
@@ -18,15 +18,11 @@ export async function relay(
   events: readonly Envelope[],
   parent: Parent | undefined,
 ): Promise<void> {
-  const prefix = trackDuty(channel.name, '');
   const served = new Set(channel.implicit.map(({ id }) => id));
   const members = cluster.others.filter(({ providers, leaving }) => providers.includes(channel.name) && !leaving);
   await allFinished(
     members.map(async (member) => {
-      const known = member.tracks
-        .filter((track) => track.startsWith(prefix))
-        .map((track) => track.slice(prefix.length));
-      const implicit = known.filter((id) => !served.has(id) && served.add(id));
+      const implicit = tracksOf(member, channel.name).filter((id) => !served.has(id) && served.add(id));
       try {
         const connection = await cluster.peers.connectionTo(member);
         // By now the producer's `await`, if there is one, has been seen.

@@ -35,6 +35,12 @@ export interface Table {
 export const typeDuty = (type: string): string => `grain ${type}`;
 export const trackDuty = (provider: string, track: string): string => `track ${provider}/${track}`;
 
+/** The names of the provider's tracks that the member can read. */
+export function tracksOf({ tracks }: Member, provider: string): string[] {
+  const prefix = trackDuty(provider, '');
+  return tracks.filter((track) => track.startsWith(prefix)).map((track) => track.slice(prefix.length));
+}
+
 export function dutiesOf({ types, tracks }: Member): string[] {
   return [...types.map(([name]) => typeDuty(name)), ...tracks];
 }

@@ -31,6 +31,10 @@ export function checkpointOf(track: Track): Checkpoint {
   return { offset, marks: marks.filter((mark) => mark[1] < offset) };
 }
 
+export function lowestOffset({ offset, marks }: Checkpoint = { offset: 0, marks: [] }): number {
+  return marks.reduce((lowest, mark) => Math.min(lowest, mark[1]), offset);
+}
+
 /** Keeps one track's checkpoint in the store. */
 export class Checkpointer {
   readonly track: Track;
@@ -54,8 +58,7 @@ export class Checkpointer {
 
   /** Every subscriber is done with all before this, as far as the store knows. */
   get doneTo(): number {
-    const { offset = 0, marks = [] } = this.#saved ?? {};
-    return marks.reduce((lowest, mark) => Math.min(lowest, mark[1]), offset);
+    return lowestOffset(this.#saved);
   }
 
   /** Runs `action` once a stored checkpoint accounts for the lanes that the track has now, and again if it fails. */

@@ -2,7 +2,7 @@ import { recordKeys } from '../storage/layout.ts';
 import type { DurableChannel } from '../streams/durable-channel.ts';
 import { type ExplicitSubscriber, type OutsideSubscriber, startIn } from '../subscriptions/subscription.ts';
 import { allFinished, coalesce, ignore, until } from '../waiting.ts';
-import { type Checkpoint, Checkpointer } from './checkpoint.ts';
+import { type Checkpoint, Checkpointer, lowestOffset } from './checkpoint.ts';
 import { GrainConsumer } from './grain-consumer.ts';
 import type { Consumer, Lane } from './lane.ts';
 import { OutsideConsumer } from './outside-consumer.ts';
@@ -167,10 +167,22 @@ export class PartitionReader {
     if (thorough) await reporting;
   }
 
+  /** The holder of the explicit track speaks for the partition, and so also for tracks that only other silos can read. */
   readonly #report = coalesce(async () => {
-    const offset = this.holds(EXPLICIT_TRACK) ? Math.min(...[...this.#held.values()].map(({ doneTo }) => doneTo)) : -1;
-    if (offset >= 0 && offset !== this.#reported)
-      await this.#channel.log.reportProgress?.(this.partition.number, offset);
+    const { log, name: provider, services } = this.#channel;
+    const { number } = this.partition;
+    if (log.reportProgress === undefined) return;
+    if (!this.holds(EXPLICIT_TRACK)) {
+      this.#reported = -1;
+      return;
+    }
+    let offset = Math.min(...[...this.#held.values()].map(({ doneTo }) => doneTo));
+    if (offset === this.#reported) return;
+    for (const name of services.ownership.tracksOf(provider).filter((name) => !this.holds(name))) {
+      const saved = await services.records.get<Checkpoint>(recordKeys.checkpoint(provider, name, number));
+      offset = Math.min(offset, lowestOffset(saved));
+    }
+    if (offset !== this.#reported) await log.reportProgress(number, offset);
     this.#reported = offset;
   });
 

@@ -4,6 +4,7 @@ import type { StoredRecord } from '../ports/store.ts';
 import { decodeRecord, encodeRecord } from '../storage/layout.ts';
 import type { StoredSubscription } from '../subscriptions/subscription.ts';
 import type { StoredReminder } from '../time/reminders.ts';
+import { unshared } from '../values/codec.ts';
 import type { GrainAddress } from '../values/context.ts';
 
 /** One that lives in another store has that store's name and a sequence number, and is written here without its value. */
@@ -76,6 +77,12 @@ export class GrainRecord {
       this.outbox ?? NONE,
       this.reminders,
     ]);
+  }
+
+  /** For a grain that has gone quiet, whose few bytes would each hold on to a buffer of the traffic around them. */
+  compact(): void {
+    if (this.states.length === 0) return;
+    this.states = this.states.map((state) => state.with(2, state[2] && unshared(state[2])) as unknown as StoredState);
   }
 
   get hasOutsideStates(): boolean {

@@ -137,7 +137,7 @@ export class Residency {
         this.#hand = undefined;
         this.#allBusy = ++laps > 2;
       } else if (!step.value.busy && !step.value.type.perSilo) {
-        if (step.value.idleSince === 0) step.value.idleSince = this.#clock.now() || 1;
+        if (step.value.idleSince === 0) markIdle(step.value, this.#clock.now());
         else this.retire(step.value, 'capacity');
       }
     }
@@ -161,9 +161,14 @@ export class Residency {
     const now = this.#clock.now();
     for (const host of this.hosts()) {
       if (host.busy) continue;
-      host.idleSince ||= now;
+      if (host.idleSince === 0) markIdle(host, now);
       if (now - host.idleSince >= host.type.idleMs && !(host.active && host.activation.lingers))
         this.retire(host, 'idle');
     }
   }
+}
+
+function markIdle(host: GrainHost, now: number): void {
+  host.idleSince = now || 1;
+  host.ledger?.record.compact();
 }

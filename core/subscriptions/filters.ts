@@ -3,7 +3,7 @@ import type { Envelope } from '../delivery/envelope.ts';
 import { MillraceError, messageOf, quote } from '../errors.ts';
 import { suggest } from '../options.ts';
 import type { FilterChoice, FilterEquality, IStreamFilter } from '../ports/filter.ts';
-import { decodeValue, encodeValue } from '../values/codec.ts';
+import { decodeValue, encodeValue, unshared } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { ignore, isThenable } from '../waiting.ts';
 
@@ -97,7 +97,7 @@ export class Filters {
 
   #encode({ name, data }: FilterChoice): Uint8Array {
     try {
-      return encodeValue(data, this.#values.classes, 'filter.data');
+      return unshared(encodeValue(data, this.#values.classes, 'filter.data'));
     } catch (cause) {
       throw new MillraceError(
         'INVALID_FILTER',

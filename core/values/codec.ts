@@ -14,6 +14,11 @@ export function pack(data: unknown): Uint8Array {
   return quickPack(data, true, false) ?? packr.pack(data);
 }
 
+/** Encoded bytes are views of a shared buffer, all of which they keep alive. This is for those that are held for long. */
+export function unshared(bytes: Uint8Array): Uint8Array {
+  return bytes.length < bytes.buffer.byteLength / 2 ? new Uint8Array(bytes) : bytes;
+}
+
 /** Bytes in the result are views of `bytes`. */
 export function unpack(bytes: Uint8Array): unknown {
   return packr.unpack(bytes);

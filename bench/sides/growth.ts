@@ -1,5 +1,4 @@
 import { ok, strictEqual } from 'node:assert';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Silo } from 'millrace';
 import { Load } from '../load.ts';
@@ -23,33 +22,34 @@ async function liveHeapBytes(silo: Silo): Promise<number> {
   return process.memoryUsage().heapUsed;
 }
 
-function bytesEach(type: typeof Counter | typeof CalledDevice, dataDir: string, count: number): Promise<number> {
-  return withSilo({ grains: [type], dataDir }, async (silo) => {
-    const workload = new Workload(KEYS + count);
-    const send = (index: number) => {
-      const reading = workload.reading(index);
-      return silo.grain(type, reading.device).record(reading);
-    };
-    const load = new Load({ inFlight: KEYS, send });
-    // What the first activations bring with them, such as compiled code, is not a cost of each.
-    await load.run({ count: KEYS });
-    const before = await liveHeapBytes(silo);
-    await load.run({ count });
-    const after = await liveHeapBytes(silo);
-    strictEqual((await silo.status()).activations, load.sent, 'Not all of the grains were still active.');
-    await workload.check(load.sent, (key) => silo.grain(type, key).totals());
-    return (after - before) / count;
-  });
+async function bytesEach(silo: Silo, type: typeof Counter | typeof CalledDevice, count: number): Promise<number> {
+  const workload = new Workload(KEYS + count);
+  const send = (index: number) => {
+    const reading = workload.reading(index);
+    return silo.grain(type, reading.device).record(reading);
+  };
+  const load = new Load({ inFlight: KEYS, send });
+  const { activations } = await silo.status();
+  // What the first activations bring with them, such as compiled code, is not a cost of each.
+  await load.run({ count: KEYS });
+  const before = await liveHeapBytes(silo);
+  await load.run({ count });
+  const after = await liveHeapBytes(silo);
+  strictEqual((await silo.status()).activations - activations, load.sent, 'Not all of the grains were still active.');
+  await workload.check(load.sent, (key) => silo.grain(type, key).totals());
+  return (after - before) / count;
 }
 
+/** Both kinds share one silo. Were the first kind freed while the second is measured, that would seem smaller. */
 const heapOf =
   (activations: number): Side =>
-  async ({ dataDir, isTiny }) => {
+  ({ dataDir, isTiny }) => {
     const count = isTiny ? 500 : activations;
-    return {
-      plain: await bytesEach(Counter, join(dataDir, 'plain'), count),
-      stateful: await bytesEach(CalledDevice, join(dataDir, 'stateful'), count),
-    };
+    const options = { grains: [Counter, CalledDevice], dataDir, maxActivations: 2 * (KEYS + count) };
+    return withSilo(options, async (silo) => ({
+      plain: await bytesEach(silo, Counter, count),
+      stateful: await bytesEach(silo, CalledDevice, count),
+    }));
   };
 
 export const [heap, heapOfMillion] = [heapOf(100_000), heapOf(1_000_000)];

@@ -25,8 +25,9 @@ function barsOf({ rows }: Report): Bar[] {
   return rows
     .flatMap((row) => (row.status === 'ok' ? row.figures : []))
     .flatMap((figure) => {
-      const { ratio, target } = figure;
-      if (ratio === undefined || (target !== undefined && !('atLeast' in target))) return [];
+      const { ratio, target, unit } = figure;
+      if (ratio === undefined || !unit.endsWith('/s')) return [];
+      if (target !== undefined && !('atLeast' in target)) return [];
       return { figure, ratio: ratio.median, target: target?.atLeast };
     });
 }

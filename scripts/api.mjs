@@ -1,5 +1,5 @@
 // Writes a listing of each entry point's public API to api/, from the declarations in dist/.
-// With --check it changes nothing, and fails if a listing is out of date.
+// With --check it changes nothing, and fails if a listing is out of date. An export with no doc comment fails it either way.
 import { spawnSync } from 'node:child_process';
 import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -56,6 +56,15 @@ function extract(folder) {
 const listings = (folder) =>
   JSON.stringify(readdirSync(folder).map((name) => [name, readFileSync(join(folder, name), 'utf8')]));
 
+/** The exports that the extractor has marked as having no doc comment. */
+const undocumented = (folder) =>
+  readdirSync(folder).flatMap((name) =>
+    Array.from(
+      readFileSync(join(folder, name), 'utf8').matchAll(/^\/\/ @.*\(undocumented\)\n(export [\w$ ]*[\w$])/gm),
+      ([, declaration]) => `${name}: "${declaration}" has no doc comment.`,
+    ),
+  );
+
 const fresh = mkdtempSync(join(tmpdir(), 'millrace-api-'));
 try {
   mkdirSync(committed, { recursive: true });
@@ -69,6 +78,10 @@ try {
     rmSync(committed, { recursive: true });
     cpSync(fresh, committed, { recursive: true });
     console.log('api/ was rewritten.');
+  }
+  for (const complaint of undocumented(fresh)) {
+    console.error(complaint);
+    process.exitCode = 1;
   }
 } finally {
   rmSync(fresh, { recursive: true, force: true });

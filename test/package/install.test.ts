@@ -1,12 +1,38 @@
-import { cpSync, existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { cpSync, existsSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
+import semver from 'semver';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { freePort, scratchDir } from '../support/scratch.ts';
 import { attempt, entryPoints, manifest, root, run, tool, writeFiles } from './support.ts';
 
 const node = (dir, ...args) => run(dir, process.execPath, ...args);
+
+/** The very first Node that `engines` admits, from the npm registry. */
+async function oldestNode(dir) {
+  const version = `${manifest.engines.node.replace('>=', '')}.0`;
+  const found = await run(
+    dir,
+    'npx',
+    '--yes',
+    '--prefer-offline',
+    '-p',
+    `node@${version}`,
+    'node',
+    '-p',
+    'process.execPath',
+  );
+  expect(await run(dir, found.trim(), '--version')).toBe(`v${version}\n`);
+  return found.trim();
+}
+
+async function compile(dir, files) {
+  const strictness = { strict: true, exactOptionalPropertyTypes: true, noUncheckedIndexedAccess: true };
+  const compilerOptions = { ...strictness, target: 'ES2023', module: 'NodeNext', types: ['node'], noEmit: true };
+  await writeFiles(dir, { 'tsconfig.json': { compilerOptions: { ...compilerOptions, skipLibCheck: false }, files } });
+  return attempt(dir, tool('tsc'), '--pretty', 'false');
+}
 
 async function installInto(dir, ...specs) {
   await writeFiles(dir, { 'package.json': { name: 'consumer', private: true, type: 'module' } });
@@ -30,12 +56,14 @@ async function expectExampleToWork(dir) {
 }
 
 describe('the packed tarball, in an empty project', () => {
-  let dir = '';
+  let [dir, tarball, oldest] = ['', '', ''];
 
   beforeAll(async () => {
     dir = mkdtempSync(join(tmpdir(), 'millrace-'));
     await run(root, 'npm', 'pack', '--ignore-scripts', '--pack-destination', dir);
-    await installInto(dir, `./${readdirSync(dir)[0]}`, `@types/node@${manifest.devDependencies['@types/node']}`);
+    tarball = `./${readdirSync(dir)[0]}`;
+    oldest = await oldestNode(dir);
+    await installInto(dir, tarball, `@types/node@${manifest.devDependencies['@types/node']}`);
     return () => rmSync(dir, { recursive: true, force: true });
   });
 
@@ -46,20 +74,43 @@ describe('the packed tarball, in an empty project', () => {
     expect([manifest.name, ...Object.keys(manifest.peerDependencies)].filter(present)).toEqual([manifest.name]);
   });
 
-  test('has declarations that a strict project compiles against', async () => {
-    const strictness = { strict: true, exactOptionalPropertyTypes: true, noUncheckedIndexedAccess: true };
-    const compilerOptions = { ...strictness, target: 'ES2023', module: 'NodeNext', types: ['node'], noEmit: true };
-    await writeFiles(dir, {
-      'entry-points.ts': entryPoints.map(({ name }, n) => `export * as entry${n} from '${name}';`).join('\n'),
-      'tsconfig.json': { compilerOptions: { ...compilerOptions, skipLibCheck: false } },
-    });
-    expect(await attempt(dir, tool('tsc'))).toMatchObject({ stdout: '', status: 0 });
+  test('brings no package that asks for a newer Node', async () => {
+    const { packages } = JSON.parse(readFileSync(join(dir, 'package-lock.json'), 'utf8'));
+    const version = (await run(dir, oldest, '--version')).trim();
+    const tooNew = Object.entries(packages).filter(
+      ([, { engines }]) => !semver.satisfies(version, engines?.node ?? '*'),
+    );
+    expect(tooNew.map(([path]) => path)).toEqual([]);
   });
 
-  test.each(entryPoints)('gives require($name) the same exports as import', async ({ name }) => {
+  test('passes publint', () => run(dir, tool('publint'), 'run', tarball, '--strict'));
+
+  // The profile leaves out the resolvers that know nothing of `exports`, or of requiring an ES module.
+  test('passes Are The Types Wrong', () => run(dir, tool('attw'), tarball, '--profile', 'esm-only'));
+
+  test('has declarations that a strict project compiles against, as an ES module or as CommonJS', async () => {
+    const exported = entryPoints.map(({ name }, n) => `export * as entry${n} from '${name}';`).join('\n');
+    await writeFiles(dir, { 'entry-points.ts': exported, 'entry-points.cts': exported });
+    const files = ['consumer.ts', 'entry-points.ts', 'entry-points.cts'];
+    expect(await compile(dir, files)).toMatchObject({ stdout: '', status: 0 });
+  });
+
+  test('has declarations that make each wrong use a compile error', async () => {
+    const lines = readFileSync(join(dir, 'misuse.ts'), 'utf8').split('\n');
+    const { stdout } = await compile(dir, ['misuse.ts']);
+    const refused = new Set(Array.from(stdout.matchAll(/^misuse\.ts\((\d+),/gm), ([, line]) => lines[line - 1]));
+    expect([...refused]).toEqual(lines.filter((line) => line.includes('// error: ')));
+  });
+
+  test.each(entryPoints)('gives require($name) the same exports as import, on the oldest Node', async ({ name }) => {
     const program = `const required = require('${name}');
       import('${name}').then((imported) => console.log(String(Object.keys(required).length > 0 && required === imported)));`;
-    expect(await node(dir, '--input-type=commonjs', '--eval', program)).toBe('true\n');
+    expect(await run(dir, oldest, '--input-type=commonjs', '--eval', program)).toBe('true\n');
+  });
+
+  test('runs a CommonJS program on the oldest Node', async () => {
+    const outcome = await attempt(dir, oldest, 'example.cjs');
+    expect(outcome).toEqual({ status: 0, stderr: '', stdout: '{"count":1,"health":200,"tested":1}\n' });
   });
 
   test.each([

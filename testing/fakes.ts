@@ -11,9 +11,11 @@ export type Fake = Readonly<Record<string, (...args: never[]) => unknown>> & Thi
 
 /** A call that the grain under test has made. */
 export interface RecordedCall {
-  readonly type: string;
-  readonly key: string;
+  /** The grain that was called. */
+  readonly grain: GrainAddress;
+  /** The name of its method. */
   readonly method: string;
+  /** Copies, as they were at the time of the call. */
   readonly args: readonly unknown[];
 }
 
@@ -57,7 +59,8 @@ export class Neighbours {
     const subject = this.#subject;
     return ({ grain, from, method, args, context }, next) => {
       const { type, key } = grain;
-      if (from?.type === subject.type && from.key === subject.key) this.calls.push({ type, key, method, args });
+      if (from?.type === subject.type && from.key === subject.key)
+        this.calls.push({ grain: { type, key }, method, args });
       if (type === subject.type) {
         const faked = key !== subject.key && this.#faked.has(type);
         return faked

@@ -8,6 +8,5 @@ export { storeLogCases } from './contracts/store-log.ts';
 export type { Fake, RecordedCall } from './fakes.ts';
 export type { Fault, FaultOptions, StoreOperation } from './faults.ts';
 export type { PublishedEvent } from './recorder.ts';
-export { type MemberOptions, type TestCluster, type TestClusterOptions, testCluster } from './test-cluster.ts';
+export { type TestCluster, type TestClusterOptions, type TestSiloOptions, testCluster } from './test-cluster.ts';
 export { type TestGrain, type TestGrainOptions, type TestStream, testGrain } from './test-grain.ts';
-export type { TestControls, TestSiloOptions } from './test-silo.ts';

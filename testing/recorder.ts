@@ -4,10 +4,14 @@ import { defineStream } from '../core/streams/definition.ts';
 import type { StreamEvent } from '../core/streams/observer.ts';
 import type { StreamAddress } from '../core/subscriptions/grain-subscriptions.ts';
 
-/** An event that the grain under test has published. An `error` mark has the error as its item. */
-export interface PublishedEvent<T = unknown> extends StreamAddress {
+/** An event that the grain under test has published. */
+export interface PublishedEvent {
+  /** Where it went. */
+  readonly stream: StreamAddress;
+  /** Whether it came from `next` or `nextBatch`, or is a mark. */
   readonly kind: 'item' | 'error' | 'complete';
-  readonly item: T;
+  /** An `error` mark has its error here, and a `complete` mark has `undefined`. */
+  readonly item: unknown;
 }
 
 /** Subscribes to everything, as any grain could, and so hears just what has really been published. */
@@ -45,6 +49,6 @@ export class Recorder {
   ): void {
     const { own } = this;
     const alike = own?.stream.provider === provider && own.stream.namespace === namespace && own.stream.key === key;
-    if (!alike || own.count-- <= 0) this.events.push({ provider, namespace, key, kind, item });
+    if (!alike || own.count-- <= 0) this.events.push({ stream: { provider, namespace, key }, kind, item });
   }
 }

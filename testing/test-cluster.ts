@@ -19,26 +19,27 @@ import { killSilo } from './kill.ts';
 import { StoreLink } from './store-link.ts';
 import {
   controlsOver,
+  type KitOptions,
   STOP_TIMEOUT_MS,
   type TestControls,
-  type TestSiloOptions,
   testSiloRules,
   withTestDefaults,
 } from './test-silo.ts';
 import { startTime, VirtualClock } from './virtual-clock.ts';
 
 /** Options of `testCluster`. Those of `startSilo` among them go to every silo. */
-export interface TestClusterOptions extends TestSiloOptions {
+export interface TestClusterOptions extends KitOptions {
   /** How many silos it begins with. 2 by default. */
   readonly silos?: number | undefined;
   /** Where the virtual clock begins. By default at the real time. */
   readonly now?: Date | undefined;
 }
 
-/** What one silo has instead of the cluster's options, and the labels that placement strategies see. */
-export type MemberOptions = Omit<TestSiloOptions, 'serviceId'> & {
+/** Options of a test cluster's `start`: what that one silo has instead of the cluster's. */
+export interface TestSiloOptions extends Omit<KitOptions, 'serviceId'> {
+  /** What placement strategies see of it. */
   readonly labels?: Readonly<Record<string, string>> | undefined;
-};
+}
 
 /** Real silos in this process, on one memory store and one virtual clock, talking over loopback sockets. */
 export interface TestCluster extends TestControls {
@@ -53,7 +54,7 @@ export interface TestCluster extends TestControls {
   /** The silo on which the grain is active, if it is. */
   siloOf(grain: GrainRef): Silo | undefined;
   /** Adds a silo. */
-  start(options?: MemberOptions): Promise<Silo>;
+  start(options?: TestSiloOptions): Promise<Silo>;
   /** Ends a silo at once, with no hooks and nothing more stored. The others evict it without the usual wait. */
   kill(silo: Silo): Promise<void>;
   /** Kills a silo, unless it has ended, and starts another with the same options. */
@@ -76,18 +77,18 @@ class InProcessCluster implements TestCluster {
   readonly now: TestCluster['now'];
   readonly advance: TestCluster['advance'];
   readonly drain: TestCluster['drain'];
-  readonly #options: TestSiloOptions;
+  readonly #options: KitOptions;
   readonly #clock: VirtualClock;
   readonly #store = memoryStore();
   readonly #faults = new Faults();
   // A port that one test has let go may be another's by the time a silo dials it.
   readonly #secret = randomUUID();
-  readonly #members = new Map<Silo, { readonly link: StoreLink; readonly options: MemberOptions }>();
+  readonly #members = new Map<Silo, { readonly link: StoreLink; readonly options: TestSiloOptions }>();
   readonly #starting = new Set<Promise<unknown>>();
   readonly #clients: Client[] = [];
   #stopped: Promise<void> | undefined;
 
-  constructor(options: TestSiloOptions, now: Date | undefined) {
+  constructor(options: KitOptions, now: Date | undefined) {
     this.#options = options;
     this.#clock = new VirtualClock(now);
     ({ now: this.now, advance: this.advance, drain: this.drain } = controlsOver(this.#clock, () => this.silos));
@@ -125,7 +126,7 @@ class InProcessCluster implements TestCluster {
     return this.silos.find((silo) => servicesOf(silo).catalog.typeNamed(type)?.hosts.get(key)?.active);
   }
 
-  async start(options: MemberOptions = {}): Promise<Silo> {
+  async start(options: TestSiloOptions = {}): Promise<Silo> {
     memberOptions(options, 'start options');
     if (this.#stopped !== undefined) throw new MillraceError('SILO_STOPPED', 'The test cluster has stopped.');
     const starting = this.#start(options);
@@ -160,7 +161,7 @@ class InProcessCluster implements TestCluster {
     return this.stop();
   }
 
-  async #start(own: MemberOptions): Promise<Silo> {
+  async #start(own: TestSiloOptions): Promise<Silo> {
     const { labels, stores = {}, logger = defaultLogger(), ...options } = { ...this.#options, ...own };
     const link = new StoreLink(this.#faults);
     link.silo = await startSilo({
@@ -187,7 +188,7 @@ class InProcessCluster implements TestCluster {
     throw new MillraceError('SILO_UNAVAILABLE', 'The test cluster has no silo running.');
   }
 
-  #member(silo: Silo): { readonly link: StoreLink; readonly options: MemberOptions } {
+  #member(silo: Silo): { readonly link: StoreLink; readonly options: TestSiloOptions } {
     const member = this.#members.get(silo);
     if (member !== undefined) return member;
     throw new MillraceError('INVALID_ARGUMENT', 'Expected a silo of this test cluster.');

@@ -19,9 +19,9 @@ import { type PublishedEvent, Recorder } from './recorder.ts';
 import { StoredGrain } from './stored-grain.ts';
 import {
   controlsOver,
+  type KitOptions,
   STOP_TIMEOUT_MS,
   type TestControls,
-  type TestSiloOptions,
   testSiloRules,
   withTestDefaults,
 } from './test-silo.ts';
@@ -30,9 +30,9 @@ import { startTime, VirtualClock } from './virtual-clock.ts';
 type States = Readonly<Record<string, unknown>>;
 
 /** Options of `testGrain`. Those of `startSilo` among them go to its silo. */
-export interface TestGrainOptions extends Omit<TestSiloOptions, 'grains'> {
+export interface TestGrainOptions extends Omit<KitOptions, 'grains'> {
   /** The grain's states by name, as stored before it is first activated. A function can put references in them. */
-  readonly state?: States | ((silo: Pick<Silo, 'grain'>) => States) | undefined;
+  readonly states?: States | ((silo: Pick<Silo, 'grain'>) => States) | undefined;
   /** Stand-ins for the grains that it calls, by type name. */
   readonly fakes?: Readonly<Record<string, Fake>> | undefined;
   /** Where the virtual clock begins. By default at the real time. */
@@ -44,9 +44,13 @@ export interface TestGrainOptions extends Omit<TestSiloOptions, 'grains'> {
  * called, and rejects with the handler's error if an event became a dead letter.
  */
 export interface TestStream<T> {
+  /** Publishes one item. */
   next(item: T, options?: PublishOptions): Promise<boolean>;
+  /** Publishes the items together, so that an observer's `nextBatch` can get them at once. */
   nextBatch(items: readonly T[], options?: PublishOptions): Promise<boolean>;
+  /** Publishes an error mark, for the observer's `error`. */
   error(error: unknown, options?: PublishOptions): Promise<boolean>;
+  /** Publishes a completion mark, for the observer's `complete`. */
   complete(options?: PublishOptions): Promise<boolean>;
 }
 
@@ -75,7 +79,7 @@ export interface TestGrain<C extends GrainClass = GrainClass> extends TestContro
 const { grains: _grains, ...siloRules } = testSiloRules;
 const grainOptions = shape({
   ...siloRules,
-  state: rule('an object of states or a function', (value) => isObject(value) || typeof value === 'function'),
+  states: rule('an object of states or a function', (value) => isObject(value) || typeof value === 'function'),
   fakes: byName(fakeRule),
   now: startTime,
 });
@@ -88,7 +92,7 @@ export async function testGrain<C extends GrainClass>(
 ): Promise<TestGrain<C>> {
   callable(type, "testGrain's grain class");
   grainOptions(options, 'testGrain options');
-  const { state, fakes = {}, now, ...siloOptions } = options;
+  const { states, fakes = {}, now, ...siloOptions } = options;
   const address = { type: typeNameOf(type), key: keyText(key) };
   const clock = new VirtualClock(now);
   const neighbours = new Neighbours(address, fakes);
@@ -145,15 +149,15 @@ export async function testGrain<C extends GrainClass>(
     const wanted = definitionOf(definition);
     return recorder.events
       .filter(
-        ({ kind, provider, namespace }) => kind === 'item' && provider === wanted.provider && wanted.covers(namespace),
+        ({ kind, stream }) => kind === 'item' && stream.provider === wanted.provider && wanted.covers(stream.namespace),
       )
-      .filter((event) => streamKey === undefined || event.key === keyText(streamKey))
+      .filter((event) => streamKey === undefined || event.stream.key === keyText(streamKey))
       .map(({ item }) => item);
   }
 
   const ref = silo.grain(type, key);
   try {
-    if (state !== undefined) await stored.setStates(typeof state === 'function' ? state(silo) : state);
+    if (states !== undefined) await stored.setStates(typeof states === 'function' ? states(silo) : states);
   } catch (error) {
     await stop();
     throw error;

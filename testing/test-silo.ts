@@ -8,7 +8,7 @@ import type { SiloOptions } from '../start-silo.ts';
 import type { Followers, VirtualClock } from './virtual-clock.ts';
 
 /** Those options of `startSilo` that the kit leaves to the test. */
-export type TestSiloOptions = Omit<SiloOptions, 'store' | 'dataDir' | 'clock' | 'cluster' | 'signal'>;
+export type KitOptions = Omit<SiloOptions, 'store' | 'dataDir' | 'clock' | 'cluster' | 'signal'>;
 
 const { store: _store, clock: _clock, cluster: _cluster, signal: _signal, ...rest } = coreOptionRules;
 export const testSiloRules: Readonly<Record<string, Rule>> = rest;
@@ -27,12 +27,12 @@ export interface TestControls extends AsyncDisposable {
   advance(ms: number, options?: WaitOptions): Promise<void>;
   /** Resolves once all that has been sent so far, and all that follows from it, is handled. The clock stands still. */
   drain(options?: WaitOptions): Promise<void>;
-  /** Until this is called, the process stays alive. */
+  /** Stops the silos, giving running turns three seconds. Until this is called, the process stays alive. */
   stop(): Promise<void>;
 }
 
 /** A handler's retries go by real time, so they are made short. */
-export function withTestDefaults(options: TestSiloOptions, clock: Clock): SiloOptions {
+export function withTestDefaults(options: KitOptions, clock: Clock): SiloOptions {
   return { ...options, checkState: options.checkState ?? true, retry: { delayMs: 1, ...options.retry }, clock };
 }
 

@@ -8,8 +8,10 @@ export type HealthStatus = 'Healthy' | 'Degraded' | 'Unhealthy';
 export type Probe = 'health' | 'alive' | 'startup';
 
 /** What one check found. */
-export interface CheckResult {
+export interface HealthCheckResult {
+  /** The report takes the worst of these. */
   readonly status: HealthStatus;
+  /** What is wrong, in a sentence. Whoever can reach the probe reads it. */
   readonly description?: string | undefined;
   /** Figures for whoever reads the report. They must be fit for `JSON.stringify`. */
   readonly data?: Readonly<Record<string, unknown>> | undefined;
@@ -17,10 +19,12 @@ export interface CheckResult {
 
 /** A check of your own. One that throws, or is too slow, counts as `Unhealthy`. */
 export interface HealthCheck {
+  /** Its key in a report's `checks`. It may not be that of another check, built in or yours. */
   readonly name: string;
   /** The probes that run it. `['health']` by default. */
   readonly probes?: readonly Probe[] | undefined;
-  check(signal: AbortSignal): HealthStatus | CheckResult | Promise<HealthStatus | CheckResult>;
+  /** Runs for each report. `signal` aborts after the `timeoutMs` of `startHealth`. */
+  check(signal: AbortSignal): HealthStatus | HealthCheckResult | Promise<HealthStatus | HealthCheckResult>;
 }
 
 /** Where the built-in checks turn `Degraded`. `Infinity` switches one off. */
@@ -29,7 +33,7 @@ export interface HealthLimits {
   readonly cpu?: number | undefined;
   /** The share in use of the heap's limit, or of the container's. 0.9 by default. */
   readonly memory?: number | undefined;
-  /** The 99th percentile. 500 by default. */
+  /** The 99th percentile of the event loop's delay. 500 by default. */
   readonly eventLoopDelayMs?: number | undefined;
   /** The turns waiting at one grain. 10,000 by default. */
   readonly mailbox?: number | undefined;
@@ -57,25 +61,25 @@ const MAX_NAMED = 20;
 export function verdict(
   status: HealthStatus,
   trouble: string | false | undefined,
-  data?: CheckResult['data'],
-): CheckResult {
+  data?: HealthCheckResult['data'],
+): HealthCheckResult {
   return trouble ? { status, description: trouble, data } : { status: 'Healthy', data };
 }
 
-export function grainsCheck({ activations, maxActivations, types }: SiloStatus, limits: Limits): CheckResult {
+export function grainsCheck({ activations, maxActivations, types }: SiloStatus, limits: Limits): HealthCheckResult {
   const crowded = Object.entries(types).find(([, { longestMailbox }]) => longestMailbox > limits.mailbox);
   const trouble = crowded && `A ${crowded[0]} grain has ${crowded[1].longestMailbox} turns waiting.`;
   return verdict('Degraded', trouble, { activations, maxActivations, types });
 }
 
-export function clusterCheck({ membership, silos }: SiloStatus): CheckResult {
+export function clusterCheck({ membership, silos }: SiloStatus): HealthCheckResult {
   const data = { membership, silos: silos.length };
   return membership === 'outside'
     ? verdict('Unhealthy', 'This silo has no place in its cluster.', data)
     : verdict('Degraded', membership === 'changing' && 'Shards are moving between silos.', data);
 }
 
-export function providerCheck({ error, lag, partitions }: ProviderStatus): CheckResult {
+export function providerCheck({ error, lag, partitions }: ProviderStatus): HealthCheckResult {
   return verdict('Unhealthy', error, { lag, partitions: partitions.length });
 }
 
@@ -83,7 +87,7 @@ export function providerCheck({ error, lag, partitions }: ProviderStatus): Check
 export class PartitionWatch {
   #standing = new Map<string, { readonly offset: number; readonly sinceMs: number }>();
 
-  check({ providers }: SiloStatus, limits: Limits, nowMs: number): CheckResult {
+  check({ providers }: SiloStatus, limits: Limits, nowMs: number): HealthCheckResult {
     const before = this.#standing;
     this.#standing = new Map();
     const stalled: object[] = [];

@@ -1,11 +1,11 @@
 import { type Logger, MillraceError, type Silo } from 'millrace';
 import { quoted } from '../shared/terminal.ts';
 import {
-  type CheckResult,
   clusterCheck,
   DEFAULT_LIMITS,
   grainsCheck,
   type HealthCheck,
+  type HealthCheckResult,
   type HealthLimits,
   type HealthStatus,
   type Limits,
@@ -14,14 +14,16 @@ import {
   providerCheck,
   verdict,
 } from './checks.ts';
-import { aDelay, aLimit, aList, anObject, checkOptions, having, messageOf, refuse } from './options.ts';
+import { aDelay, aLimit, aList, anObject, checkOptions, checkSilo, having, messageOf, refuse } from './options.ts';
 import { sharedStatus } from './shared-status.ts';
 import { Vitals } from './vitals.ts';
 
-/** What a probe found. Its status is the worst of its checks'. */
+/** What a probe found. */
 export interface HealthReport {
+  /** The worst of its checks'. */
   readonly status: HealthStatus;
-  readonly checks: Readonly<Record<string, CheckResult>>;
+  /** Each check that ran, by name. */
+  readonly checks: Readonly<Record<string, HealthCheckResult>>;
 }
 
 /** Pushes the `health` report somewhere. It is not called again until its last call has ended. */
@@ -29,23 +31,27 @@ export type HealthPublisher = (report: HealthReport, signal: AbortSignal) => unk
 
 /** Options of `startHealth`. */
 export interface HealthOptions {
+  /** Yours, which run beside the built-in ones. */
   readonly checks?: readonly HealthCheck[] | undefined;
+  /** Each is given the `health` report at intervals, for monitoring that does not poll. */
   readonly publishers?: readonly HealthPublisher[] | undefined;
   /** How often the publishers are called, after once at the start. 30,000 by default. */
-  readonly publishEveryMs?: number | undefined;
+  readonly publishIntervalMs?: number | undefined;
   /** How long one of your checks or publishers may take. 5,000 by default. */
   readonly timeoutMs?: number | undefined;
+  /** Where the built-in checks turn `Degraded`. */
   readonly limits?: HealthLimits | undefined;
   /** Hears of publishers that fail. Standard error by default. */
   readonly logger?: Logger | undefined;
 }
 
 /** One silo's health checks. */
-export interface Health {
+export interface Health extends Disposable {
   /** Runs a probe's checks: by default, those of `health`. */
   report(probe?: Probe): Promise<HealthReport>;
   /** Replaces the limits. Those left out go back to their defaults. */
   setLimits(limits: HealthLimits): void;
+  /** Stops the publishers, and the sampling of the process. */
   close(): void;
 }
 
@@ -59,20 +65,20 @@ function limitsOf(given: HealthLimits = {}): Limits {
 }
 
 function checkHealthOptions(options: HealthOptions): void {
-  checkOptions('health options', options, {
+  checkOptions('startHealth options', options, {
     checks: aList,
     publishers: [
       'an array of functions',
       (list) => Array.isArray(list) && list.every((each) => typeof each === 'function'),
     ],
-    publishEveryMs: aDelay,
+    publishIntervalMs: aDelay,
     timeoutMs: aDelay,
     limits: anObject,
     logger: having('a logger', 'warn'),
   });
   const names = new Set(BUILT_IN);
   for (const [index, each] of (options.checks ?? []).entries()) {
-    const path = `health options.checks[${index}]`;
+    const path = `startHealth options.checks[${index}]`;
     if (typeof each?.check !== 'function') refuse(`${path} must be an object with a check method.`);
     const { name, probes = [] } = each;
     if (typeof name !== 'string' || name === '') refuse(`${path}.name must be a non-empty string.`);
@@ -104,7 +110,7 @@ class SiloHealth implements Health {
       this.#ending = reason?.message ?? 'The silo has stopped.';
     });
     if (options.publishers?.length) {
-      this.#timer = setInterval(() => void this.#publish(), options.publishEveryMs ?? 30_000).unref();
+      this.#timer = setInterval(() => void this.#publish(), options.publishIntervalMs ?? 30_000).unref();
       void this.#publish();
     }
   }
@@ -131,7 +137,11 @@ class SiloHealth implements Health {
     this.#vitals.close();
   }
 
-  async #builtIn(probe: Probe): Promise<Record<string, CheckResult>> {
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  async #builtIn(probe: Probe): Promise<Record<string, HealthCheckResult>> {
     const limits = this.#limits;
     const vitals = probe === 'startup' ? {} : this.#vitals.checks(limits);
     // A restart does not mend a server, so `alive` asks none, and cannot even be slowed by one.
@@ -153,13 +163,13 @@ class SiloHealth implements Health {
     };
   }
 
-  async #run(own: HealthCheck): Promise<CheckResult> {
+  async #run(own: HealthCheck): Promise<HealthCheckResult> {
     try {
       const answer = await this.#inTime(async (signal) => own.check(signal));
       const result = typeof answer === 'string' ? { status: answer } : answer;
       if (!WORST_FIRST.includes(result?.status)) return verdict('Unhealthy', 'The check gave no status.');
       // Data that JSON cannot hold should fail this check, and not the whole report.
-      return JSON.parse(JSON.stringify(result)) as CheckResult;
+      return JSON.parse(JSON.stringify(result)) as HealthCheckResult;
     } catch (error) {
       return { status: 'Unhealthy', description: messageOf(error) };
     }
@@ -195,6 +205,7 @@ class SiloHealth implements Health {
 
 /** Starts watching a silo's health. It does not keep the process alive. */
 export function startHealth(silo: Silo, options: HealthOptions = {}): Health {
+  checkSilo(silo, "startHealth's silo");
   checkHealthOptions(options);
   return new SiloHealth(silo, options);
 }

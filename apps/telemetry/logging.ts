@@ -23,7 +23,7 @@ function traceFields(): object {
 
 /** A pino logger for a silo: a line of JSON for each message, with the active trace's ids, and with secrets blanked. */
 export function createLogger(options: LoggerOptions = {}): Logger {
-  checkOptions('logger options', options, {
+  checkOptions('createLogger options', options, {
     level: [`one of ${LEVELS.join(', ')}`, (level) => LEVELS.includes(level)],
     destination: having('an object with a write method', 'write'),
   });

@@ -1,6 +1,6 @@
 import type { Monitor, Silo, SiloStatus } from 'millrace';
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
-import { checkOptions, having } from './options.ts';
+import { checkOptions, checkSilo, having } from './options.ts';
 import { sharedStatus } from './shared-status.ts';
 
 /** Options of `startMetrics`. */
@@ -10,7 +10,7 @@ export interface MetricsOptions {
 }
 
 /** One silo's Prometheus metrics. */
-export interface Metrics {
+export interface Metrics extends Disposable {
   /** `registry.metrics()` gives the text to serve, and your own metrics can be registered here. */
   readonly registry: Registry;
   /** Stops measuring, and takes the silo's metrics out of the registry. */
@@ -55,7 +55,8 @@ const READINGS: readonly Reading[] = [
 
 /** Starts measuring a silo. Until this is called, the silo measures nothing. */
 export function startMetrics(silo: Silo, options: MetricsOptions = {}): Metrics {
-  checkOptions('metrics options', options, { registry: having('a prom-client registry', 'registerMetric') });
+  checkSilo(silo, "startMetrics's silo");
+  checkOptions('startMetrics options', options, { registry: having('a prom-client registry', 'registerMetric') });
   const registry = options.registry ?? new Registry();
   if (options.registry === undefined) collectDefaultMetrics({ register: registry });
   const names: string[] = [];
@@ -117,11 +118,9 @@ export function startMetrics(silo: Silo, options: MetricsOptions = {}): Metrics 
   // An alert on an increase misses the first dead letter unless the series has been seen at zero.
   for (const { provider } of silo.diagnostics.feeds()) letters.inc({ provider }, 0);
   const unwatch = silo.diagnostics.watch(monitor);
-  return {
-    registry,
-    close() {
-      unwatch();
-      for (const name of names.splice(0)) registry.removeSingleMetric(name);
-    },
+  const close = (): void => {
+    unwatch();
+    for (const name of names.splice(0)) registry.removeSingleMetric(name);
   };
+  return { registry, close, [Symbol.dispose]: close };
 }

@@ -39,4 +39,8 @@ export function checkOptions(
   for (const name of required) if (options[name] === undefined) refuse(`${path}.${name} is required.`);
 }
 
+export function checkSilo(silo: unknown, path: string): void {
+  if (!isObject(silo) || typeof silo.status !== 'function') refuse(`${path} must be a silo.`);
+}
+
 export const messageOf = (error: unknown): string => (error instanceof Error ? error.message : String(error));

@@ -1,11 +1,12 @@
-import type { FastifyInstance } from 'fastify';
+import type { FastifyInstance, RegisterOptions } from 'fastify';
 import type { Silo } from 'millrace';
 import { type Health, PROBES, startHealth } from './health.ts';
 import { type Metrics, startMetrics } from './metrics.ts';
-import { refuse } from './options.ts';
+import { anObject, checkOptions, checkSilo, having, isObject } from './options.ts';
 
 /** Options of the `probes` plugin. What it starts for itself, it closes with the server. */
 export interface ProbesOptions {
+  /** The silo that it reports on. */
   readonly silo: Silo;
   /** From `startHealth`. By default, the built-in checks. */
   readonly health?: Health | undefined;
@@ -15,7 +16,17 @@ export interface ProbesOptions {
 
 /** A Fastify plugin that serves `/health`, `/alive`, `/startup` and `/metrics`. It asks for no token. */
 export async function probes(app: FastifyInstance, options: ProbesOptions): Promise<void> {
-  if (typeof options.silo?.status !== 'function') refuse('probes options.silo must be a silo.');
+  // Fastify leaves its own options of `register` among a plugin's.
+  const { prefix: _prefix, logLevel: _level, logSerializers: _serializers, ...own } = options as RegisterOptions;
+  checkOptions('probes options', own, {
+    silo: anObject,
+    health: having('what startHealth gives', 'report'),
+    metrics: [
+      'what startMetrics gives, or false',
+      (value) => value === false || (isObject(value) && 'registry' in value),
+    ],
+  });
+  checkSilo(options.silo, 'probes options.silo');
   const health = options.health ?? startHealth(options.silo);
   const metrics = options.metrics ?? startMetrics(options.silo);
   app.addHook('onClose', async () => {

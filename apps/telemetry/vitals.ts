@@ -1,6 +1,6 @@
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { getHeapStatistics } from 'node:v8';
-import { type CheckResult, type Limits, verdict } from './checks.ts';
+import { type HealthCheckResult, type Limits, verdict } from './checks.ts';
 
 const WINDOW_MS = 5000;
 const RESOLUTION_MS = 20;
@@ -20,7 +20,7 @@ export class Vitals {
   }
 
   /** None is ever `Unhealthy`: restarting a busy silo, or moving its work to the others, only spreads the overload. */
-  checks(limits: Limits): Record<string, CheckResult> {
+  checks(limits: Limits): Record<string, HealthCheckResult> {
     const { cores, busy, p99Ms, maxMs } = this.#last;
     const { used_heap_size: heapBytes, heap_size_limit: heapLimitBytes } = getHeapStatistics();
     const residentBytes = process.memoryUsage.rss();

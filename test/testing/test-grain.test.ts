@@ -65,7 +65,7 @@ describe('state', () => {
     }
     const account = await openGrain(Account, 7, {
       stores: { cold: memoryStore() },
-      state: (silo) => ({ balance: 5, owner: silo.grain('user', 'ann') }),
+      states: (silo) => ({ balance: 5, owner: silo.grain('user', 'ann') }),
       fakes: { user: { name: () => 'Ann' } },
     });
     expect([await account.state('balance'), await account.state('limit'), found]).toEqual([5, 10, []]);
@@ -74,7 +74,7 @@ describe('state', () => {
   });
 
   test('is read as a copy, and outlives an activation, as fields do not', async () => {
-    const device = await openGrain(Device, 'a', { state: { seen: [5] } });
+    const device = await openGrain(Device, 'a', { states: { seen: [5] } });
     await device.stream(Readings).next(6);
     (await device.state('seen')).push('mine');
     expect([await device.ref.count(), await device.ref.count()]).toEqual([1, 2]);
@@ -91,7 +91,7 @@ describe('state', () => {
   });
 
   test('with a mistyped name is refused', async () => {
-    await expect(testGrain(Device, 'a', { state: { sean: [] } })).rejects.toEqual(coded('NOT_FOUND', 'mean "seen"'));
+    await expect(testGrain(Device, 'a', { states: { sean: [] } })).rejects.toEqual(coded('NOT_FOUND', 'mean "seen"'));
     await expect((await openGrain(Device, 'a')).state('sean')).rejects.toEqual(coded('NOT_FOUND', 'mean "seen"'));
   });
 });
@@ -108,9 +108,9 @@ describe('events', () => {
     ];
     expect(await Promise.all(sent)).toEqual([true, true, true, true]);
     expect(await device.state('seen')).toEqual([1, 2, 101, 102, 'lost', 'end']);
-    const alert = { provider: 'default', namespace: 'alerts', key: 'to a', kind: 'item' };
+    const alert = { stream: { provider: 'default', namespace: 'alerts', key: 'to a' }, kind: 'item' };
     expect(await device.published()).toEqual([
-      { ...alert, namespace: 'readings', key: 'a', item: 2 },
+      { ...alert, stream: { provider: 'default', namespace: 'readings', key: 'a' }, item: 2 },
       { ...alert, item: 101 },
       { ...alert, item: 102 },
     ]);
@@ -176,7 +176,7 @@ describe('fakes', () => {
     });
     expect(listed).toEqual([1, 2]);
     const calls = await device.calls();
-    expect(calls[0]).toEqual({ type: 'fleet', key: 'north', method: 'report', args: [{ at: new Date(3) }] });
+    expect(calls[0]).toEqual({ grain: { type: 'fleet', key: 'north' }, method: 'report', args: [{ at: new Date(3) }] });
     expect(calls.map(({ method }) => method)).toEqual(['report', 'whose', 'refuse', 'list']);
   });
 

@@ -6,6 +6,7 @@ import { type Awaitable, ignore, sleep } from '../../core/waiting.ts';
 
 /** One check of a contract. Hand its name and `run` to any test runner. */
 export interface ContractCase {
+  /** The behaviour that it checks, as a test's title. */
   readonly name: string;
   /** Rejects, as a rule with an `AssertionError`, if the provider breaks the contract. */
   readonly run: () => Promise<void>;

@@ -15,9 +15,9 @@ export type LogSetup = (scope: CaseScope & { readonly partitions: number }) => L
 
 /** What to expect of a log. Each is false by default. */
 export interface LogTraits {
-  /** As `open` must report it. */
+  /** It refuses an entry whose stream and id it already has. `open` must report the same. */
   readonly deduplicates?: boolean | undefined;
-  /** As `open` must report it. */
+  /** It can read one stream without going through the rest. `open` must report the same. */
   readonly indexesStreams?: boolean | undefined;
   /** An entry's `foreign` and `fault` come back as they were appended. */
   readonly keepsFaults?: boolean | undefined;

@@ -169,7 +169,7 @@ test('publishers get the report again and again, whatever the others do', async 
   const throws = () => {
     throw new Error('No route.');
   };
-  await serve({}, { publishers: [hangs, throws, heard], publishEveryMs: 5, limits: calm, logger });
+  await serve({}, { publishers: [hangs, throws, heard], publishIntervalMs: 5, limits: calm, logger });
   await expect.poll(() => heard.mock.calls.length).toBeGreaterThan(2);
   expect(heard.mock.calls[0][0].status).toBe('Healthy');
   expect(hangs).toHaveBeenCalledTimes(1);
@@ -209,4 +209,30 @@ test('metrics that are closed leave a shared registry as it was', async () => {
   expect(await registry.metrics()).toContain('millrace_store_up 1');
   metrics.close();
   expect(registry.getMetricsAsArray()).toEqual([]);
+});
+
+test('health and metrics can be disposed of', async () => {
+  const { silo } = await serve();
+  const registry = new Registry();
+  startMetrics(silo, { registry })[Symbol.dispose]();
+  expect(registry.getMetricsAsArray()).toEqual([]);
+  const health = startHealth(silo);
+  const close = vi.spyOn(health, 'close');
+  health[Symbol.dispose]();
+  expect(close).toHaveBeenCalledOnce();
+});
+
+test("a wrong silo or option is refused by name, and Fastify's own options are not", async () => {
+  const { silo } = await serve();
+  async function register(options) {
+    const app = Fastify();
+    onTestFinished(() => app.close());
+    await app.register(probes, options);
+  }
+  expect(() => startHealth({ limits: {} })).toThrow("startHealth's silo must be a silo");
+  expect(() => startMetrics()).toThrow("startMetrics's silo must be a silo");
+  await expect(register({})).rejects.toThrow('probes options.silo must be a silo');
+  await expect(register({ silo, metrics: true })).rejects.toThrow('probes options.metrics must be');
+  await expect(register({ silo, metric: false })).rejects.toThrow('no option "metric"');
+  await register({ silo, metrics: false, prefix: '/probes', logLevel: 'warn' });
 });

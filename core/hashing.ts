@@ -1,25 +1,29 @@
 import { hash, randomBytes } from 'node:crypto';
 
 const MULTIPLIER = 0x5bd1e995;
-let scratch = Buffer.allocUnsafeSlow(256);
 
 /** Kafka's Java clients' hash of a key: the positive murmur2 of its UTF-8 bytes. It picks partitions and shards. */
 export function hashKey(key: string): number {
-  if (key.length * 3 > scratch.length) scratch = Buffer.allocUnsafeSlow(key.length * 3);
-  const bytes = scratch;
-  // Copying ASCII by hand is several times faster than a call into Buffer for a short key.
-  let length = 0;
-  while (length < key.length && key.charCodeAt(length) < 0x80) bytes[length] = key.charCodeAt(length++);
-  if (length < key.length) length = bytes.write(key);
+  // An ASCII key is its own bytes, and reading those in place is several times faster than encoding them.
+  for (let index = 0; index < key.length; index++) {
+    if (key.charCodeAt(index) >= 0x80) return murmur2(Buffer.from(key).toString('latin1'));
+  }
+  return murmur2(key);
+}
 
-  let state = 0x9747b28c ^ length;
+/** Each character of `bytes` is one byte. */
+function murmur2(bytes: string): number {
+  const { length } = bytes;
   const whole = length & ~3;
+  let state = 0x9747b28c ^ length;
   for (let index = 0; index < whole; index += 4) {
-    let word = Math.imul(bytes.readInt32LE(index), MULTIPLIER);
+    const low = bytes.charCodeAt(index) | (bytes.charCodeAt(index + 1) << 8);
+    let word = Math.imul(low | (bytes.charCodeAt(index + 2) << 16) | (bytes.charCodeAt(index + 3) << 24), MULTIPLIER);
     word = Math.imul(word ^ (word >>> 24), MULTIPLIER);
     state = Math.imul(state, MULTIPLIER) ^ word;
   }
-  if (length > whole) state = Math.imul(state ^ bytes.readUIntLE(whole, length - whole), MULTIPLIER);
+  for (let index = whole; index < length; index++) state ^= bytes.charCodeAt(index) << (8 * (index - whole));
+  if (length > whole) state = Math.imul(state, MULTIPLIER);
   state = Math.imul(state ^ (state >>> 13), MULTIPLIER);
   return (state ^ (state >>> 15)) & 0x7fffffff;
 }

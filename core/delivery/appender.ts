@@ -1,15 +1,18 @@
-import { MillraceError, wrapError } from '../errors.ts';
+import { type MillraceError, wrapError } from '../errors.ts';
 import type { Log, NewEntry } from '../ports/log.ts';
 import type { Outage } from '../silo/outage.ts';
 import { roughWeight } from '../streams/entry-codec.ts';
+import { type Deferred, deferred } from '../waiting.ts';
 
 const MAX_APPEND_ENTRIES = 4096;
 const MAX_APPEND_BYTES = 4 * 2 ** 20;
 
-/** Hears of each of its entries, in order. */
-export interface Receipt {
-  appended(offset: number): void;
-  failed(error: MillraceError): void;
+/** The entries of one append. */
+export interface Batch {
+  readonly entries: NewEntry[];
+  bytes: number;
+  /** One for each entry, once all are durable. */
+  readonly offsets: Deferred<number[]>;
 }
 
 /** Gathers the publishes to one partition into batches, with one in flight so that they keep their order. */
@@ -23,8 +26,7 @@ export class Appender {
   readonly #partition: number;
   readonly #outage: Outage;
   readonly #onAppend: (count: number) => void;
-  #queue: NewEntry[] = [];
-  #receipts: Receipt[] = [];
+  readonly #queue: Batch[] = [];
   #sending = false;
   #closed: MillraceError | undefined;
 
@@ -35,16 +37,21 @@ export class Appender {
     this.#outage = outage;
   }
 
-  push(entry: NewEntry, receipt: Receipt): void {
-    if (this.#closed !== undefined) {
-      receipt.failed(this.#closed);
-      return;
+  /** Gives the batch whose last entry this now is. The caller must handle that batch's failure. */
+  push(entry: NewEntry): Batch {
+    const weight = roughWeight(entry);
+    let batch = this.#queue.at(-1);
+    if (batch === undefined || batch.entries.length === MAX_APPEND_ENTRIES || batch.bytes + weight > MAX_APPEND_BYTES) {
+      batch = { entries: [], bytes: 0, offsets: deferred() };
+      this.#queue.push(batch);
+      this.#schedule();
     }
-    this.#queue.push(entry);
-    this.#receipts.push(receipt);
+    batch.entries.push(entry);
+    batch.bytes += weight;
     this.entries++;
-    this.bytes += roughWeight(entry);
-    this.#schedule();
+    this.bytes += weight;
+    if (this.#closed !== undefined) this.#failQueued(this.#closed);
+    return batch;
   }
 
   close(reason: MillraceError): void {
@@ -55,53 +62,43 @@ export class Appender {
   #schedule(): void {
     if (this.#sending || this.#queue.length === 0) return;
     this.#sending = true;
-    setImmediate(() => void this.#send());
+    setImmediate(async () => {
+      const batch = this.#queue.shift();
+      if (batch !== undefined) await this.#send(batch);
+      this.#sending = false;
+      this.#schedule();
+    });
   }
 
-  async #send(): Promise<void> {
-    let count = 0;
-    let bytes = 0;
-    for (const entry of this.#queue) {
-      const weight = roughWeight(entry);
-      if (count > 0 && (count === MAX_APPEND_ENTRIES || bytes + weight > MAX_APPEND_BYTES)) break;
-      count++;
-      bytes += weight;
-    }
-    const entries = this.#queue.splice(0, count);
-    const receipts = this.#receipts.splice(0, count);
-    let outcome: number[] | MillraceError = [];
+  async #send(batch: Batch): Promise<void> {
+    let offsets: number[];
     try {
-      if (count > 0) outcome = await this.#log.append(this.#partition, entries);
+      offsets = await this.#log.append(this.#partition, batch.entries);
     } catch (cause) {
-      outcome = wrapError(
-        'LOG_UNAVAILABLE',
-        'The log did not confirm the publish, which may or may not have happened',
-        cause,
-      );
-    }
-    this.entries -= count;
-    this.bytes -= bytes;
-    this.#sending = false;
-
-    if (outcome instanceof MillraceError) {
-      if (this.#closed === undefined) this.#outage.failed('append', outcome);
-      for (const receipt of receipts) receipt.failed(outcome);
+      const message = 'The log did not confirm the publish, which may or may not have happened';
+      const error = wrapError('LOG_UNAVAILABLE', message, cause);
+      if (this.#closed === undefined) this.#outage.failed('append', error);
       // What waits behind a failed batch fails too, or it would overtake that batch's retry.
-      this.#failQueued(outcome);
-    } else {
-      this.#outage.succeeded('append');
-      this.#onAppend(count);
-      this.knownEnd = Math.max(this.knownEnd, (outcome.at(-1) ?? -1) + 1);
-      for (let index = 0; index < count; index++) (receipts[index] as Receipt).appended(outcome[index] as number);
+      this.#queue.unshift(batch);
+      this.#failQueued(error);
+      return;
     }
-    this.#schedule();
+    this.#forget(batch);
+    this.#outage.succeeded('append');
+    this.#onAppend(offsets.length);
+    this.knownEnd = Math.max(this.knownEnd, (offsets.at(-1) ?? -1) + 1);
+    batch.offsets.resolve(offsets);
   }
 
   #failQueued(error: MillraceError): void {
-    for (const entry of this.#queue.splice(0)) {
-      this.entries--;
-      this.bytes -= roughWeight(entry);
+    for (const batch of this.#queue.splice(0)) {
+      this.#forget(batch);
+      batch.offsets.reject(error);
     }
-    for (const receipt of this.#receipts.splice(0)) receipt.failed(error);
+  }
+
+  #forget({ entries, bytes }: Batch): void {
+    this.entries -= entries.length;
+    this.bytes -= bytes;
   }
 }

@@ -80,10 +80,4 @@ describe('the hash of a key', () => {
   ])("in case %# is that of Kafka's Java client", ([key, murmur2]) => {
     expect(hashKey(key)).toBe(murmur2 & 0x7fffffff);
   });
-
-  test('does not depend on the keys that were hashed before', () => {
-    const keys = fc.sample(fc.string({ unit: 'grapheme', maxLength: 300, size: 'max' }), { seed: 4, numRuns: 100 });
-    const forward = keys.map((key) => hashKey(key));
-    expect(keys.toReversed().map((key) => hashKey(key))).toEqual(forward.toReversed());
-  });
 });

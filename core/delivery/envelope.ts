@@ -59,8 +59,11 @@ export class Envelope {
   }
 
   get token(): Token {
-    this.#token ??= makeToken(this.origin.log, streamTag(this.entry), this.origin.partition, this.entry.offset);
-    return this.#token;
+    if (this.#token !== undefined) return this.#token;
+    const token = makeToken(this.origin.log, streamTag(this.entry), this.origin.partition, this.entry.offset);
+    // Only an event with several readers is asked again. For any other it would be more to carry until the commit.
+    if (this.#shared !== UNDECODED) this.#token = token;
+    return token;
   }
 
   get context(): RequestContext | undefined {

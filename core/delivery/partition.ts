@@ -10,6 +10,8 @@ import { Envelope, type Origin } from './envelope.ts';
 const MAX_PAGE_EVENTS = 1024;
 /** Enough for a laggard to rejoin the live feed from memory. */
 const MIN_RECENT_EVENTS = 64;
+/** A smaller page is handled too soon to keep a flush waiting. */
+const MIN_DEFERRED_EVENTS = 32;
 /** A buffer of n events may also hold n times this many bytes. */
 export const BYTES_PER_BUFFERED_EVENT = 1024;
 
@@ -153,6 +155,7 @@ export class Partition {
           ? await this.#readLog({ from: this.end, wait: true, signal: closed })
           : (await this.bounds()).end;
         begun = true;
+        if (typeof page !== 'number' && page.entries.length >= MIN_DEFERRED_EVENTS) await letProducersGoFirst();
         if (typeof page === 'number') this.#restartAt(page);
         else this.#remember((await this.#duplicates?.withoutLive(page.entries)) ?? page.entries, page.next);
         failures = 0;
@@ -242,6 +245,14 @@ export class Partition {
     this.appender.close(error);
     this.moved.ring();
   }
+}
+
+/**
+ * The append that brought a page has also answered its producers. Their next one needs two turns of the event loop to
+ * get under way, and is then flushed while the page is handled, and not after it.
+ */
+async function letProducersGoFirst(): Promise<void> {
+  for (let turns = 0; turns < 3; turns++) await nextTick();
 }
 
 export function shrunk(partition: number, position: number, end: number): MillraceError {

@@ -12,6 +12,8 @@ export type Offer = (subscriber: Subscriber, lane: string, event: Envelope) => v
 export interface Router {
   readonly empty: boolean;
   route(event: Envelope, offer: Offer): void;
+  /** Routes events of one stream, none with a fault, in any order that keeps each lane's. */
+  readonly routeRun?: ((run: readonly Envelope[], offer: Offer) => void) | undefined;
   subscriberOf(lane: string): Subscriber | undefined;
   /** The one stream that feeds a lane, if there is just one. */
   streamOf(lane: string): StreamId | undefined;

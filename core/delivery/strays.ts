@@ -21,6 +21,7 @@ export function withStrays(router: Router, implicit: readonly ImplicitRouter[]):
         offer(NOBODY, '', event);
       else router.route(event, offer);
     },
+    routeRun: router.routeRun?.bind(router),
     subscriberOf: (lane) => router.subscriberOf(lane) ?? (lane === '' ? NOBODY : undefined),
     streamOf: (lane) => router.streamOf(lane),
     narrowedTo: (lanes) => withStrays(router.narrowedTo(lanes), implicit),

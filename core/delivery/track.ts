@@ -3,13 +3,15 @@ import { Bell } from '../waiting.ts';
 import { CatchUp } from './catch-up.ts';
 import type { Envelope } from './envelope.ts';
 import { type Consumer, type Feeder, Lane } from './lane.ts';
-import type { Partition } from './partition.ts';
+import { BYTES_PER_BUFFERED_EVENT, type Partition } from './partition.ts';
 import type { Router } from './router.ts';
 import { Window } from './window.ts';
 
 /** How long a subscriber may hold up a full window before it is left to catch up by itself. */
 const PATIENCE_MS = 100;
 const PATIENCE_CHECK_MS = 25;
+/** A run is dealt whole, so it has to be a small part of the window. */
+const RUNS_A_WINDOW = 256;
 
 /**
  * Reads one partition for one router, and deals its events into lanes. Each implicit subscription has a track of its
@@ -106,18 +108,31 @@ export class Track implements Feeder {
       }
       const page = await partition.readPatiently(this.position, signal);
       if (page === undefined) return;
-      for (const event of page.events) {
+      for (let index = 0; index < page.events.length; ) {
         if (this.#window.full) {
           await this.#makeRoom();
           if (signal.aborted) return;
         }
-        this.#deliveries = 0;
-        router.route(event, this.#offer);
-        this.position = event.entry.offset + 1;
-        if (this.#deliveries > 0) this.#window.charge(event.entry.offset, this.#deliveries, event.entry.payload.length);
+        index += this.#deal(page.events, index);
       }
       this.position = page.next;
     }
+  }
+
+  /** Deals the event at `first`, and maybe some that follow it. Gives their number. */
+  #deal(events: readonly Envelope[], first: number): number {
+    const { router } = this;
+    const count =
+      router.routeRun === undefined ? 1 : runLength(events, first, this.partition.bufferSize / RUNS_A_WINDOW);
+    this.#deliveries = 0;
+    if (count === 1) router.route(events[first] as Envelope, this.#offer);
+    else router.routeRun?.(events.slice(first, first + count), this.#offer);
+    for (let index = first; index < first + count; index++) {
+      const { offset, payload } = (events[index] as Envelope).entry;
+      this.position = offset + 1;
+      if (this.#deliveries > 0) this.#window.charge(offset, this.#deliveries / count, payload.length);
+    }
+    return count;
   }
 
   readonly #offer = (subscriber: Subscriber, key: string, event: Envelope): void => {
@@ -151,6 +166,7 @@ export class Track implements Feeder {
 
   #leaveSlowLanesBehind(): void {
     const deadline = performance.now() - PATIENCE_MS;
+    if (this.#window.openedAt > deadline) return;
     for (const lane of this.lanes.values()) {
       if (lane.pin === undefined || lane.pin.openedAt > deadline || !lane.consumer.slow) continue;
       // Keys are unbounded, so past this many laggards the whole implicit subscription waits instead.
@@ -166,4 +182,16 @@ export class Track implements Feeder {
     lane.pin = undefined;
     if (!this.#window.full) this.#room.ring();
   }
+}
+
+/** How many events from `first` on are small, sound and of one stream, up to `limit`. It is at least 1. */
+function runLength(events: readonly Envelope[], first: number, limit: number): number {
+  const { namespace, key } = (events[first] as Envelope).entry;
+  let count = 0;
+  for (let event = events[first]; event !== undefined && count < limit; event = events[first + ++count]) {
+    const { entry, fault } = event;
+    if (entry.key !== key || entry.namespace !== namespace) break;
+    if (fault !== undefined || entry.payload.length > BYTES_PER_BUFFERED_EVENT) break;
+  }
+  return Math.max(1, count);
 }

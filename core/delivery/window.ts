@@ -3,6 +3,8 @@ import { BYTES_PER_BUFFERED_EVENT } from './partition.ts';
 const SEGMENTS = 16;
 /** An event that many subscribers share is held once, and costs each of them only a reference. */
 const DELIVERIES_PER_EVENT = 64;
+/** However many share them, this many events fit. Their references cost a subscriber no more than its lane does. */
+const MIN_SHARED_EVENTS = 128;
 
 /** A stretch of the window. Each lane that keeps up pins the one that holds its oldest unconfirmed event. */
 export class Segment {
@@ -32,6 +34,11 @@ export class Window {
     return this.#weight >= this.#capacity;
   }
 
+  /** When its oldest segment was opened. */
+  get openedAt(): number {
+    return this.#oldest?.openedAt ?? Number.POSITIVE_INFINITY;
+  }
+
   /** Pins the segment that takes the event at `offset`, which is the newest that the track has seen. */
   pin(offset: number): Segment {
     const segment = this.#segmentFor(offset);
@@ -41,7 +48,8 @@ export class Window {
 
   charge(offset: number, deliveries: number, bytes: number): void {
     if (this.#oldest === undefined) return;
-    const weight = Math.max(1, deliveries / DELIVERIES_PER_EVENT, bytes / BYTES_PER_BUFFERED_EVENT) | 0;
+    const references = Math.min(deliveries / DELIVERIES_PER_EVENT, this.#capacity / MIN_SHARED_EVENTS);
+    const weight = Math.max(1, references, bytes / BYTES_PER_BUFFERED_EVENT) | 0;
     this.#segmentFor(offset).weight += weight;
     this.#weight += weight;
   }

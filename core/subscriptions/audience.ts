@@ -16,6 +16,11 @@ export class Audience<S extends Filtered> {
   readonly #unindexed = new Set<S>();
   readonly #fields = new Map<string, FieldIndex<S>>();
 
+  /** Some subscribers are found by the event's value. */
+  get indexed(): boolean {
+    return this.#fields.size > 0;
+  }
+
   add(subscriber: S): void {
     this.all.add(subscriber);
     const equality = subscriber.filter?.equality;
@@ -47,7 +52,7 @@ export class Audience<S extends Filtered> {
 
   /** Each subscriber whose filter might pass the event, once. */
   candidates(event: Envelope): Iterable<S> {
-    if (this.#fields.size === 0 || event.entry.kind !== 'item' || event.fault !== undefined) return this.all;
+    if (!this.indexed || event.entry.kind !== 'item' || event.fault !== undefined) return this.all;
     let item: unknown;
     try {
       item = event.peek();

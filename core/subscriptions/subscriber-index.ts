@@ -56,11 +56,19 @@ export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> i
     }
     const audience = this.#byStream.get(namespace)?.get(key);
     if (audience === undefined) return;
-    for (const subscriber of audience.candidates(event)) {
-      if (offset < (startIn(subscriber.starts, partition) ?? 0)) continue;
-      const passed = subscriber.filter === undefined ? event : subscriber.filter.apply(event);
-      if (passed !== undefined) offer(subscriber, subscriber.id, passed);
+    for (const subscriber of audience.candidates(event)) offerIfWanted(subscriber, event, offer);
+  }
+
+  /** Thousands of lanes do not fit the processor's cache, so each takes the whole run while it is there. */
+  routeRun(run: readonly Envelope[], offer: Offer): void {
+    const { namespace, key } = (run[0] as Envelope).entry;
+    const audience = this.#byStream.get(namespace)?.get(key);
+    if (audience === undefined) return;
+    if (audience.indexed) {
+      for (const event of run) this.route(event, offer);
+      return;
     }
+    for (const subscriber of audience.all) for (const event of run) offerIfWanted(subscriber, event, offer);
   }
 
   subscriberOf(id: string): S | undefined {
@@ -79,4 +87,10 @@ export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> i
     }
     return narrowed;
   }
+}
+
+function offerIfWanted(subscriber: ExplicitSubscriber | OutsideSubscriber, event: Envelope, offer: Offer): void {
+  if (event.entry.offset < (startIn(subscriber.starts, event.origin.partition) ?? 0)) return;
+  const passed = subscriber.filter === undefined ? event : subscriber.filter.apply(event);
+  if (passed !== undefined) offer(subscriber, subscriber.id, passed);
 }

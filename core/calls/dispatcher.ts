@@ -1,14 +1,14 @@
 import { Moved } from '../cluster/moved.ts';
 import { MillraceError, messageOf, quote } from '../errors.ts';
 import { onBehalfOf, type Parent } from '../grains/cycles.ts';
-import { unknownType } from '../grains/grain-type.ts';
+import { type GrainType, unknownType } from '../grains/grain-type.ts';
 import type { GrainHost } from '../grains/host.ts';
 import { suggest } from '../options.ts';
 import type { Services } from '../silo/services.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
-import { ignore } from '../waiting.ts';
+import { deferred, ignore } from '../waiting.ts';
 import { CallTurn } from './call-turn.ts';
 import { CALLBACK_TYPE } from './callbacks.ts';
 import { extendContext } from './context.ts';
@@ -123,57 +123,42 @@ export class Dispatcher {
     terms: CallTerms | undefined,
     signal: AbortSignal | undefined,
   ): Promise<unknown> {
-    const reply = new Promise((resolve, reject) => {
-      const { catalog, classes } = this.#services;
+    const { promise, resolve, reject } = deferred<unknown>();
+    let host: GrainHost | undefined;
+    try {
+      const { catalog, classes, monitors } = this.#services;
       const type = catalog.typeNamed(grain.type);
       if (type === undefined) throw unknownType(grain.type);
-      const method = type.methods.get(name);
-      if (method === undefined) {
-        const hint = suggest(
-          name,
-          [...type.methods].flatMap(([other, { step }]) => (step ? [] : other)),
-        );
-        throw new MillraceError('UNKNOWN_METHOD', `${type.name} has no callable method ${quote(name)}. ${hint}`);
-      }
+      const method = type.methods.get(name) ?? refuseMethod(type, name);
+      if (monitors.current !== undefined && !method.step) this.#measure(grain, name, promise);
       if (terms?.oneWay && type.methods.has(name + NEXT))
         throw new MillraceError('NOT_SUPPORTED', `${type.name}.${name} streams its results, so it cannot be one-way.`);
-      const host = catalog.hostOf(type, grain.key);
-      try {
-        const own =
-          caller === undefined
-            ? decodeValue(args as Uint8Array, host)
-            : method.immutable
-              ? args
-              : copyValue(args, host, 'arguments');
-        if (!Array.isArray(own) || terms?.signalAt?.some((index) => !(index in own))) {
-          throw new MillraceError('INVALID_ARGUMENT', "A call's arguments are not a list.");
-        }
-        const oneWay = method.oneWay || terms?.oneWay === true;
-        const turn = oneWay
-          ? this.#oneWayTurn(host, method, own, terms, signal)
-          : new CallTurn(method, own, caller, resolve, reject);
-        turn.parent = oneWay ? undefined : parent;
-        turn.timeoutMs = terms?.timeoutMs ?? method.timeoutMs;
-        if (terms !== undefined) Object.assign(turn, { context: terms.context, signalAt: terms.signalAt, signal });
-        method.arrive?.(host, own);
-        const refusal = host.refusalOf(turn);
-        if (refusal !== undefined) throw refusal;
-        host.enqueue(turn);
-        if (oneWay) resolve(caller === undefined ? encodeValue(undefined, classes, 'result') : undefined);
-      } catch (error) {
-        host.resume();
-        throw error;
-      }
-    });
-    if (this.#services.monitors.current !== undefined) this.#measure(grain, name, reply);
-    return reply;
+      host = catalog.hostOf(type, grain.key);
+      let own = args as unknown[];
+      if (caller === undefined) own = decodeArguments(args as Uint8Array, host, terms);
+      else if (!method.immutable) own = copyValue(own, host, 'arguments');
+      const oneWay = method.oneWay || terms?.oneWay === true;
+      const turn = oneWay
+        ? this.#oneWayTurn(host, method, own, terms, signal)
+        : new CallTurn(method, own, caller, resolve, reject);
+      turn.parent = oneWay ? undefined : parent;
+      turn.timeoutMs = terms?.timeoutMs ?? method.timeoutMs;
+      if (terms !== undefined) Object.assign(turn, { context: terms.context, signalAt: terms.signalAt, signal });
+      method.arrive?.(host, own);
+      const refusal = host.refusalOf(turn);
+      if (refusal !== undefined) throw refusal;
+      host.enqueue(turn);
+      if (oneWay) resolve(caller === undefined ? encodeValue(undefined, classes, 'result') : undefined);
+    } catch (error) {
+      host?.resume();
+      reject(error);
+    }
+    return promise;
   }
 
   /** Only a method that exists is reported, so that a monitor's labels are bounded by the program. */
   #measure(grain: GrainAddress, name: string, reply: Promise<unknown>): void {
-    const { catalog, monitors } = this.#services;
-    const method = catalog.typeNamed(grain.type)?.methods.get(name);
-    if (method === undefined || method.step) return;
+    const { monitors } = this.#services;
     const began = performance.now();
     const report = (failed: boolean): void => monitors.current?.called(grain, name, performance.now() - began, failed);
     reply.then(
@@ -199,6 +184,18 @@ export class Dispatcher {
       this.#send(host.address, method.name, args, outside, undefined, terms, signal).catch(report);
     });
   }
+}
+
+function refuseMethod(type: GrainType, name: string): never {
+  const callable = [...type.methods].flatMap(([other, { step }]) => (step ? [] : other));
+  const message = `${type.name} has no callable method ${quote(name)}. ${suggest(name, callable)}`;
+  throw new MillraceError('UNKNOWN_METHOD', message);
+}
+
+function decodeArguments(args: Uint8Array, host: GrainHost, terms: CallTerms | undefined): unknown[] {
+  const own = decodeValue(args, host);
+  if (Array.isArray(own) && (terms?.signalAt ?? []).every((index) => index in own)) return own;
+  throw new MillraceError('INVALID_ARGUMENT', "A call's arguments are not a list.");
 }
 
 function checked({ signalAt, timeoutMs, oneWay, context }: CallTerms): CallTerms {

@@ -1,7 +1,7 @@
 import type { GrainHost } from '../grains/host.ts';
 import type { CommitWaiter, Ledger } from '../grains/ledger.ts';
 import { Work } from '../grains/work.ts';
-import { MAX_RUN_EVENTS } from '../streams/observer.ts';
+import { itemSpan, MAX_RUN_EVENTS } from '../streams/observer.ts';
 import { isSubscribed } from '../subscriptions/subscription.ts';
 import { isThenable } from '../waiting.ts';
 import type { Envelope } from './envelope.ts';
@@ -28,6 +28,8 @@ export class DeliveryRun extends Work implements CommitWaiter {
   #suspects = 0;
   /** Its events went to the handler, and were not just passed over. */
   #handled = false;
+  /** Its event has failed before, and so gets the turn to itself. */
+  #alone = false;
 
   constructor(consumer: GrainConsumer) {
     super();
@@ -53,7 +55,8 @@ export class DeliveryRun extends Work implements CommitWaiter {
   }
 
   override start(host: GrainHost): void {
-    if (this.needsActivation(this.ledger)) void this.#handle(host);
+    if (this.needsActivation(this.ledger))
+      this.#handle(host, this.#lane.events.length > this.#lane.taken + 1 ? performance.now() : 0, false);
     else this.#passOver(host);
   }
 
@@ -123,50 +126,57 @@ export class DeliveryRun extends Work implements CommitWaiter {
     this.#finish(host);
   }
 
-  async #handle(host: GrainHost): Promise<void> {
-    const { channel, subscriber, retries } = this.#consumer;
-    const { activation } = host;
-    this.#handled = true;
-    const lane = this.#lane;
-    const began = lane.events.length > lane.taken + 1 ? performance.now() : 0;
+  /** It is not an async function, since most handlers answer at once and one would be much of a short run's cost. */
+  #handle(host: GrainHost, began: number, resumed: boolean): void {
+    if (this.host === undefined) return;
     try {
-      for (let alone = false; ; ) {
-        const index = lane.taken;
-        const { namespace, offset } = (lane.next as Envelope).entry;
-        alone = retries?.goesAlone(offset) === true;
-        this.since = 0;
-        this.#suspects = 1;
-        this.#take(1);
-        const observation = activation.observationFor(channel.name, namespace, subscriber.name);
-        this.timeoutMs = observation.timeoutMs;
-        this.context = lane.events[index]?.context;
-        if (!alone) this.#suspects = observation.span(lane.events, index, this.#batchLimit(index));
-        this.#take(this.#suspects - 1);
-
-        const result = observation.deliver(
-          lane.events,
-          index,
-          this.#suspects,
-          subscriber.name,
-          retries?.attemptAt(offset) ?? 1,
-          host,
-        );
-        const waited = isThenable(result);
-        if (waited) {
-          await result;
-          if (this.host === undefined) return;
-        }
-        if (this.changes === undefined) this.#harmless = this.#count;
-        if (alone || !this.#mayGoOn(began, waited)) break;
+      for (let more = !resumed || this.#mayGoOn(began, true); more; more = this.#mayGoOn(began, false)) {
+        const result = this.#deliverNext(host);
+        if (isThenable(result)) this.#resumeAfter(result, host, began);
+        if (isThenable(result) || this.host === undefined) return;
       }
       // If the state cannot be stored, any event that changed it may be the cause.
       this.#suspects = this.#count - this.#harmless;
       this.keepChanges();
     } catch (error) {
-      if (this.host === undefined) return;
-      this.#blame(error);
+      this.#threw(host, error);
+      return;
     }
     this.#finish(host);
+  }
+
+  #resumeAfter(result: PromiseLike<unknown>, host: GrainHost, began: number): void {
+    Promise.resolve(result).then(
+      () => this.#handle(host, began, true),
+      (error: unknown) => this.#threw(host, error),
+    );
+  }
+
+  #threw(host: GrainHost, error: unknown): void {
+    if (this.host === undefined) return;
+    this.#blame(error);
+    this.#finish(host);
+  }
+
+  /** Hands the next event, or batch, to its handler. */
+  #deliverNext(host: GrainHost): unknown {
+    const { channel, subscriber, retries } = this.#consumer;
+    const { events, taken: index } = this.#lane;
+    const event = events[index] as Envelope;
+    const { namespace, offset } = event.entry;
+    this.#handled = true;
+    this.#alone = retries?.goesAlone(offset) === true;
+    this.since = 0;
+    this.#suspects = 1;
+    this.#take(1);
+    const observation = host.activation.observationFor(channel.name, namespace, subscriber.name);
+    this.timeoutMs = observation.timeoutMs;
+    this.context = event.context;
+    if (!this.#alone && observation.takesBatches) {
+      this.#suspects = itemSpan(events, index, this.#batchLimit(index));
+      this.#take(this.#suspects - 1);
+    }
+    return observation.deliver(events, index, this.#suspects, subscriber.name, retries?.attemptAt(offset) ?? 1, host);
   }
 
   /** A batch stops short of an event that has failed before, which is tried alone. */
@@ -178,10 +188,13 @@ export class DeliveryRun extends Work implements CommitWaiter {
     return position < 0 ? MAX_RUN_EVENTS : Math.min(MAX_RUN_EVENTS, position - index);
   }
 
+  /** Called when a handler has finished. */
   #mayGoOn(began: number, waited: boolean): boolean {
     const event = this.#lane.next;
     const { changes } = this;
-    if (event === undefined || event.fault !== undefined || this.ledger.failure !== undefined) return false;
+    if (changes === undefined) this.#harmless = this.#count;
+    if (this.#alone || event === undefined || event.fault !== undefined || this.ledger.failure !== undefined)
+      return false;
     if (this.#count >= MAX_RUN_EVENTS || this.#consumer.retries?.goesAlone(event.entry.offset)) return false;
     if (changes !== undefined && (changes.changesSubscriptions || changes.effectBytes > MAX_RUN_EFFECT_BYTES))
       return false;

@@ -13,11 +13,10 @@ import { type Key, keyText } from './keys.ts';
 import type { Ledger } from './ledger.ts';
 import type { GrainRef } from './reference.ts';
 import { ActivationRuntime } from './runtime.ts';
-import { type State, StateCell, type StateOptions } from './state.ts';
+import { type DeclaredState, type State, StateCell, type StateOptions } from './state.ts';
 import { outsideTurn, type Work } from './work.ts';
 
 const observeOptions = shape({ name: subscriptionName, timeoutMs: bound });
-const NONE: readonly never[] = [];
 
 /** One life of a grain in memory: the user's instance, its states and its observers. */
 export class Activation implements GrainContext {
@@ -27,9 +26,9 @@ export class Activation implements GrainContext {
   /** What it holds in memory can no longer be trusted. It is dropped as soon as no turn is running. */
   discarded = false;
   #ended = false;
-  // Replaced and never pushed to, since an array that has grown reserves room for sixteen more.
-  #states: readonly Pick<StateCell<never>, 'name' | 'check'>[] = NONE;
-  #observations: readonly Observation[] = NONE;
+  // The newest of each, which leads to the rest. Most grains have one, and an array round it would weigh as much again.
+  #state: DeclaredState | undefined;
+  #observation: Observation | undefined;
   #runtime: ActivationRuntime | undefined;
   #sequencer: Sequencer | undefined;
 
@@ -98,45 +97,49 @@ export class Activation implements GrainContext {
 
   /** Throws if a state was changed through its `value`. */
   checkState(): void {
-    for (const cell of this.#states) cell.check();
+    for (let cell = this.#state; cell !== undefined; cell = cell.earlier) cell.check();
   }
 
   state<T>(name: string, initial: () => T, options?: StateOptions<T>): State<T> {
     this.host.type.assertStateful('have state');
     const cell = new StateCell(this, name, initial, options);
-    if (this.#states.some((other) => other.name === name)) {
+    for (let other = this.#state; other !== undefined; other = other.earlier) {
+      if (other.name !== name) continue;
       throw new MillraceError(
         'INVALID_STATE',
         `${this.host.label} declares the state ${quote(name)} twice. Keep it in a field.`,
       );
     }
-    this.#states = this.#states.concat(cell);
+    cell.earlier = this.#state;
+    this.#state = cell;
     return cell;
   }
 
   observe<T>(stream: StreamDefinition<T>, observer: Observer<T>, options?: ObserveOptions): void {
     if (options !== undefined) observeOptions(options, 'observe options');
     const definition = definitionOf(stream);
-    const name = options?.name;
-    const others = this.#observations.filter(
-      (other) => other.name !== name || !sameStreams(other.definition, definition),
-    );
     const chain = this.host.type.chains.delivery;
     const intercepted =
       chain.length > 0 && isObserver(observer) ? interceptObserver(chain, this.host.address, observer) : observer;
-    this.#observations = others.concat(new Observation(definition, intercepted, options));
+    const added = new Observation(definition, intercepted, options);
+    added.earlier = this.#observation;
+    this.#observation = added;
+    for (let later: Observation | undefined = added; later?.earlier !== undefined; later = later.earlier) {
+      const other: Observation = later.earlier;
+      if (other.name === added.name && sameStreams(other.definition, definition)) later.earlier = other.earlier;
+    }
   }
 
-  /** A named observer comes before an unnamed one, and an exact namespace before a pattern. */
+  /** A named observer comes before an unnamed one, an exact namespace before a pattern, and then the earlier. */
   observationFor(provider: string, namespace: string, subscription: string): Observation {
     let best: Observation | undefined;
     let bestRank = 0;
-    for (const observation of this.#observations) {
+    for (let observation = this.#observation; observation !== undefined; observation = observation.earlier) {
       const { definition, name } = observation;
       if (definition.provider !== provider || !definition.covers(namespace) || (name ?? subscription) !== subscription)
         continue;
       const rank = (name === undefined ? 1 : 3) + (definition.isPattern ? 0 : 1);
-      if (rank > bestRank) {
+      if (rank >= bestRank) {
         best = observation;
         bestRank = rank;
       }

@@ -20,6 +20,13 @@ function timeout(host: GrainHost, work: Work, what: string, outcome: string): Mi
 
 /** Fails what has waited or run too long at a grain, and what can never start because it closes a cycle. */
 export function checkDeadlines(host: GrainHost, now: number): void {
+  // Under load, most busy grains only wait for their commit.
+  if (host.load > 0) checkTurns(host, now);
+  host.ledger?.checkDeadlines(now);
+  host.resume();
+}
+
+function checkTurns(host: GrainHost, now: number): void {
   host.failWaiting((work) => {
     if (!work.isRequest) return undefined;
     if (isOverdue(host, work, now)) return timeout(host, work, 'start', 'and changed nothing');
@@ -27,6 +34,4 @@ export function checkDeadlines(host: GrainHost, now: number): void {
   });
   const late = host.turns.filter((turn) => isOverdue(host, turn, now))[0];
   if (late !== undefined) host.abandonTurns(timeout(host, late, 'finish', 'and its uncommitted changes are undone'));
-  host.ledger?.checkDeadlines(now);
-  host.resume();
 }

@@ -4,7 +4,7 @@ import type { StoredRecord } from '../ports/store.ts';
 import { decodeRecord, encodeRecord } from '../storage/layout.ts';
 import type { StoredSubscription } from '../subscriptions/subscription.ts';
 import type { StoredReminder } from '../time/reminders.ts';
-import { unshared } from '../values/codec.ts';
+import { pack, unpack, unshared } from '../values/codec.ts';
 import type { GrainAddress } from '../values/context.ts';
 
 /** One that lives in another store has that store's name and a sequence number, and is written here without its value. */
@@ -36,14 +36,16 @@ type Fields = [
 ];
 
 const NONE: readonly never[] = [];
+const MAX_COMPACTED_BYTES = 1024;
 
 /** All that is stored for one grain, so that one compare-and-swap commits a turn. It holds finished turns only. */
 export class GrainRecord {
-  states: readonly StoredState[] = NONE;
   subscriptions: readonly StoredSubscription[] = NONE;
   reminders: readonly StoredReminder[] = NONE;
   /** Oldest first. */
   outbox: Effect[] | undefined;
+  /** Or, in a quiet grain, their MessagePack with a byte in each character. */
+  #states: readonly StoredState[] | string = NONE;
   /** Subscription id, partition and next offset, three at a time: most grains have one, and a Map is large. */
   #cursors: (string | number)[] | undefined;
 
@@ -79,10 +81,28 @@ export class GrainRecord {
     ]);
   }
 
-  /** For a grain that has gone quiet, whose few bytes would each hold on to a buffer of the traffic around them. */
+  get states(): readonly StoredState[] {
+    if (typeof this.#states === 'string') this.#states = unpack(Buffer.from(this.#states, 'latin1')) as StoredState[];
+    return this.#states;
+  }
+
+  set states(states: readonly StoredState[]) {
+    this.#states = states;
+  }
+
+  /**
+   * For a grain that has gone quiet, whose few bytes would each hold on to a buffer of the traffic around them. Small
+   * states become one string, which takes a third of the heap that their lists and views do.
+   */
   compact(): void {
-    if (this.states.length === 0) return;
-    this.states = this.states.map((state) => state.with(2, state[2] && unshared(state[2])) as unknown as StoredState);
+    const states = this.#states;
+    if (typeof states === 'string' || states.length === 0) return;
+    if (states.every(([, , value]) => (value?.length ?? 0) <= MAX_COMPACTED_BYTES)) {
+      const { buffer, byteOffset, length } = pack(states);
+      this.#states = Buffer.from(buffer, byteOffset, length).toString('latin1');
+    } else {
+      this.#states = states.map((state) => state.with(2, state[2] && unshared(state[2])) as unknown as StoredState);
+    }
   }
 
   get hasOutsideStates(): boolean {

@@ -27,8 +27,8 @@ export class GrainHost extends Mailbox implements Caller {
   readonly slot: string;
   /** The turn that is running, or if turns can overlap, one of them. */
   running: Work | undefined;
-  /** The scheduler's marks: it is in the queue of those ready to run, and in the list of those watched for timeouts. */
-  ready = false;
+  /** The scheduler's marks: who follows it among those ready to run, and whether it is watched for timeouts. */
+  nextReady: GrainHost | undefined;
   watched = false;
   /** Residency's marks. `idleSince` is 0 until a sweep has found it unused. */
   place: 'none' | 'waiting' | 'held' | 'leaving' = 'none';

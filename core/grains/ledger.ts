@@ -10,6 +10,7 @@ import { readIn } from './outside-state.ts';
 
 /** How many finished turns may wait for the store before the grain pauses. */
 const MAX_WAITING_TURNS = 10_000;
+const NOBODY: readonly CommitWaiter[] = [];
 
 /** A reply or an acknowledgement that is held back until the grain's earlier turns are durable. */
 export interface CommitWaiter {
@@ -118,7 +119,8 @@ export class Ledger implements PendingWrite {
   }
 
   checkDeadlines(now: number): void {
-    for (const waiter of this.#waiters()) waiter.checkDeadline?.(now, this.#host);
+    for (const waiter of this.#waitingForThisWrite ?? NOBODY) waiter.checkDeadline?.(now, this.#host);
+    for (const waiter of this.#waitingForNextWrite ?? NOBODY) waiter.checkDeadline?.(now, this.#host);
   }
 
   prepare(): RecordWrite | undefined {
@@ -171,7 +173,7 @@ export class Ledger implements PendingWrite {
 
   failed(error: MillraceError): void {
     if (this.failure !== undefined) return;
-    const waiters = this.#waiters();
+    const waiters = [...(this.#waitingForThisWrite ?? NOBODY), ...(this.#waitingForNextWrite ?? NOBODY)];
     this.failure = error;
     this.#waitingForThisWrite = this.#waitingForNextWrite = undefined;
     this.#host.ledgerFailed();
@@ -182,9 +184,5 @@ export class Ledger implements PendingWrite {
 
   #submit(): void {
     this.#host.type.records.submit(this, !this.#awaited && this.record.outbox === undefined);
-  }
-
-  #waiters(): CommitWaiter[] {
-    return [...(this.#waitingForThisWrite ?? []), ...(this.#waitingForNextWrite ?? [])];
   }
 }

@@ -137,7 +137,7 @@ export class Residency {
         this.#hand = undefined;
         this.#allBusy = ++laps > 2;
       } else if (!step.value.busy && !step.value.type.perSilo) {
-        if (step.value.idleSince === 0) markIdle(step.value, this.#clock.now());
+        if (step.value.idleSince === 0) step.value.idleSince = this.#clock.now() || 1;
         else this.retire(step.value, 'capacity');
       }
     }
@@ -161,14 +161,9 @@ export class Residency {
     const now = this.#clock.now();
     for (const host of this.hosts()) {
       if (host.busy) continue;
-      if (host.idleSince === 0) markIdle(host, now);
+      host.idleSince ||= now || 1;
       if (now - host.idleSince >= host.type.idleMs && !(host.active && host.activation.lingers))
         this.retire(host, 'idle');
     }
   }
-}
-
-function markIdle(host: GrainHost, now: number): void {
-  host.idleSince = now || 1;
-  host.ledger?.record.compact();
 }

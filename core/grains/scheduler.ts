@@ -11,7 +11,9 @@ const resolved = Promise.resolve();
 /** Runs the grains that have work, and watches the busy ones for timeouts with one timer for them all. */
 export class Scheduler {
   readonly #checkIntervalMs: number;
-  #ready: GrainHost[] = [];
+  /** The queue of those that are ready, which is threaded through them. */
+  #first: GrainHost | undefined;
+  #last: GrainHost | undefined;
   #watched: GrainHost[] = [];
   #timer: NodeJS.Timeout | undefined;
   #pending = false;
@@ -39,9 +41,10 @@ export class Scheduler {
   }
 
   schedule(host: GrainHost): void {
-    if (host.ready) return;
-    host.ready = true;
-    this.#ready.push(host);
+    if (host.nextReady !== undefined || host === this.#last) return;
+    if (this.#last === undefined) this.#first = host;
+    else this.#last.nextReady = host;
+    this.#last = host;
     if (!host.watched) {
       host.watched = true;
       this.#watched.push(host);
@@ -53,18 +56,16 @@ export class Scheduler {
   }
 
   readonly #run = (): void => {
-    const ready = this.#ready;
-    for (let index = 0; index < ready.length; index++) {
+    for (let host = this.#first; host !== undefined; host = this.#first) {
       if (this.#turns >= TURNS_BETWEEN_CLOCK_CHECKS && this.#hoggingTheLoop()) {
-        this.#ready = ready.slice(index);
         setImmediate(this.#run);
         return;
       }
-      const host = ready[index] as GrainHost;
-      host.ready = false;
+      this.#first = host.nextReady;
+      if (this.#first === undefined) this.#last = undefined;
+      host.nextReady = undefined;
       this.#turns += host.takeTurns();
     }
-    this.#ready = [];
     this.#pending = false;
   };
 
@@ -84,6 +85,7 @@ export class Scheduler {
     const now = performance.now();
     this.#watched = this.#watched.filter((host) => {
       host.watched = host.busy;
+      if (!host.watched) host.ledger?.record.compact();
       return host.watched;
     });
     for (const host of this.#watched) checkDeadlines(host, now);

@@ -27,6 +27,7 @@ export type DeepReadonly<T> = T extends
 
 /** One named, durable state of a grain. Its changes commit with the turn. */
 export interface State<T> {
+  /** For reading only: a change that is made through it is not saved. */
   readonly value: DeepReadonly<T>;
   /** Changes the value in place. `change` must be synchronous, and must not return a replacement. */
   update(change: (value: T) => void): void;
@@ -49,8 +50,17 @@ export interface StateOptions<T> {
 const stateOptions = shape({ version: integer(1), upgrade: callable, store: identifier });
 const UNREAD = Symbol('unread');
 
-export class StateCell<T> implements State<T>, ChangedState {
+/** A state, as its activation sees it. */
+export interface DeclaredState {
   readonly name: string;
+  readonly earlier: DeclaredState | undefined;
+  /** Throws if it was changed through its `value`. */
+  check(): void;
+}
+
+export class StateCell<T> implements State<T>, ChangedState, DeclaredState {
+  readonly name: string;
+  earlier: DeclaredState | undefined;
   readonly #activation: Activation;
   readonly #initial: () => T;
   readonly #options: StateOptions<T> | undefined;

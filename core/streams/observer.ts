@@ -10,9 +10,11 @@ import type { Token } from './token.ts';
 
 /** What a handler is told about an event, beside its item. */
 export interface StreamEvent {
+  /** The stream that it was published to. */
   readonly stream: StreamId;
   /** The name of the subscription that it arrived by. */
   readonly subscription: string;
+  /** Its place in the stream, which is the same each time that it is delivered. */
   readonly token: Token;
   /** When it was appended, in milliseconds since the epoch. */
   readonly timestamp: number;
@@ -24,6 +26,7 @@ export interface StreamEvent {
 
 /** Handlers for a stream. Each is awaited before the next is called. It needs `next` or `nextBatch`. */
 export interface ObserverObject<T> {
+  /** Takes one item. If it throws, the event is tried again, and in the end becomes a dead letter. */
   next?(item: T, event: StreamEvent): unknown;
   /** Takes the items that are waiting, in order. It is used instead of `next` if there are both. */
   nextBatch?(items: T[], events: StreamEvent[]): unknown;
@@ -82,6 +85,8 @@ export class Observation {
   readonly definition: Definition;
   readonly name: string | undefined;
   readonly timeoutMs: number | undefined;
+  /** The one that its grain set before it. */
+  earlier: Observation | undefined;
   readonly #observer: Observer<never>;
 
   constructor(definition: Definition, observer: Observer<never>, options?: ObserveOptions) {
@@ -98,11 +103,13 @@ export class Observation {
     this.#observer = observer;
   }
 
+  get takesBatches(): boolean {
+    return typeof this.#observer !== 'function' && this.#observer.nextBatch !== undefined;
+  }
+
   /** How many of the events from `index` on go into one call: one, unless the observer takes batches. */
   span(events: readonly Envelope[], index: number, limit: number): number {
-    return typeof this.#observer === 'function' || this.#observer.nextBatch === undefined
-      ? 1
-      : itemSpan(events, index, limit);
+    return this.takesBatches ? itemSpan(events, index, limit) : 1;
   }
 
   /** Hands over `count` events, as `span` gave it. */

@@ -31,11 +31,12 @@ function copyPlain(value: unknown, depth: number): unknown {
     return copy;
   }
   if (Array.isArray(value)) {
-    const copy: unknown[] = [];
+    // An array that is pushed to reserves room for seventeen, and most lists of arguments have one.
+    const copy = new Array<unknown>(value.length);
     for (let index = 0; index < value.length; index++) {
       const copied = copyPlain(value[index], depth + 1);
       if (copied === NOT_PLAIN) return NOT_PLAIN;
-      copy.push(copied);
+      copy[index] = copied;
     }
     return copy;
   }

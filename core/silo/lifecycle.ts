@@ -5,9 +5,29 @@ import type { Services } from './services.ts';
 const MAX_DEACTIVATION_ROUNDS = 10;
 const PER_SILO_CHECK_MS = 1000;
 const LAST_WORDS_MS = 5000;
+const UNDO_START_MS = 1000;
 
-/** Opens the store and the providers, and starts delivering. If it fails, it leaves nothing open. */
+/**
+ * Opens the store and the providers, and starts delivering. If it fails, it leaves nothing open. A server that does not
+ * answer cannot hold up an aborted start for long: what was being opened is then closed once its attempt has ended.
+ */
 export async function start(
+  services: Services,
+  signal: AbortSignal | undefined,
+  onLost: (error: MillraceError) => void,
+): Promise<void> {
+  const starting = startOrUndo(services, signal, onLost);
+  if (signal === undefined) return starting;
+  const settled = starting.catch(ignore);
+  await abortable(signal, () => settled).catch(ignore);
+  if (!signal.aborted) return starting;
+  // It may have passed its last look at the signal just before the abort, and is then a silo like any other.
+  const late = AbortSignal.timeout(UNDO_START_MS);
+  await abortable(late, () => settled).catch(() => Promise.reject(aborted(signal)));
+  return starting;
+}
+
+async function startOrUndo(
   services: Services,
   signal: AbortSignal | undefined,
   onLost: (error: MillraceError) => void,

@@ -1,6 +1,6 @@
 import { defineStream, Grain, memoryStore, simpleStreams, storeStreams } from 'millrace';
-import { expect, test } from 'vitest';
-import { coded, errorOf, testSilo } from './support.ts';
+import { expect, test, vi } from 'vitest';
+import { coded, errorOf, gate, testSilo } from './support.ts';
 
 const Events = defineStream('events');
 
@@ -75,4 +75,24 @@ test('inside a grain, subscribe with a handler points to observe', async () => {
   }
   const silo = await testSilo([Confused]);
   await expect(silo.grain(Confused, 'a').listen()).rejects.toEqual(coded('INVALID_ARGUMENT', 'this.observe'));
+});
+
+test('an aborted start does not wait for a store that hangs, and closes it once it has opened', async () => {
+  const [store, opening, answered] = [memoryStore(), gate(), gate()];
+  const close = vi.fn(() => store.close());
+  const open = async (context) => {
+    opening.open();
+    await answered.opened;
+    await store.open(context);
+  };
+  const controller = new AbortController();
+  const starting = testSilo([], { store: { ...store, open, close }, signal: controller.signal });
+  await opening.opened;
+
+  controller.abort();
+
+  await expect(starting).rejects.toEqual(coded('ABORTED'));
+  expect(close).not.toHaveBeenCalled();
+  answered.open();
+  await expect.poll(() => close.mock.calls.length).toBe(1);
 });

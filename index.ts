@@ -7,7 +7,7 @@ export type { CallOptions } from './core/calls/outgoing.ts';
 export { type Client, type ClientOptions, connect } from './core/client/client.ts';
 export type { ClusterOptions } from './core/cluster/options.ts';
 export type { Placement, PlacementStrategy, SiloInfo } from './core/cluster/placement.ts';
-export type { DeadLetter, DeadLetters, WaitOptions } from './core/delivery/dead-letters.ts';
+export type { DeadLetter, DeadLetters } from './core/delivery/dead-letters.ts';
 export type { Diagnostics, Feed } from './core/diagnostics/diagnostics.ts';
 export type { EventFate, Explanation } from './core/diagnostics/explain.ts';
 export type { GrainReport } from './core/diagnostics/inspect.ts';
@@ -61,6 +61,7 @@ export type { Reminder, ReminderOptions, ReminderTick } from './core/time/remind
 export type { Timer, TimerOptions } from './core/time/timer.ts';
 export type { GrainAddress } from './core/values/context.ts';
 export type { ErrorDetails } from './core/values/error-details.ts';
+export type { WaitOptions } from './core/waiting.ts';
 export type { TlsOptions } from './core/wire/sockets.ts';
 export type { JobStatus } from './core/workers/job.ts';
 export type { WorkerPoolOptions } from './core/workers/options.ts';

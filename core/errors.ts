@@ -42,6 +42,7 @@ export type ErrorCode =
 /** Every error that Millrace raises. Branch on `code`: the message is for people, and may change. */
 export class MillraceError extends Error {
   override readonly name = 'MillraceError';
+  /** Stable from release to release, which the message is not. */
   readonly code: ErrorCode;
 
   constructor(code: ErrorCode, message: string, options?: ErrorOptions) {

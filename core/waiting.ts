@@ -1,5 +1,14 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { MillraceError } from './errors.ts';
+import { abortSignal, type Rule, shape } from './options.ts';
+
+/** Options of anything that only waits. */
+export interface WaitOptions {
+  /** Stops the wait. What had begun may still finish. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+export const waitOptions: Rule = shape({ signal: abortSignal });
 
 export type Awaitable<T> = T | PromiseLike<T>;
 

@@ -1,9 +1,9 @@
-import { type WaitOptions, waitOptions } from '../core/delivery/dead-letters.ts';
 import type { Rule } from '../core/options.ts';
 import type { Clock } from '../core/ports/clock.ts';
 import type { Services } from '../core/silo/services.ts';
 import { coreOptionRules } from '../core/silo/settings.ts';
 import { type Silo, servicesOf } from '../core/silo/silo.ts';
+import { type WaitOptions, waitOptions } from '../core/waiting.ts';
 import type { SiloOptions } from '../start-silo.ts';
 import type { Followers, VirtualClock } from './virtual-clock.ts';
 

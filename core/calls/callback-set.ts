@@ -35,6 +35,7 @@ export class CallbackSet<T> {
     this.#expire();
   }
 
+  /** Gives false if it was not a member. */
   delete(reference: Remote<T>): boolean {
     return this.#members.delete(nameOf(reference));
   }

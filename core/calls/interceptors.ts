@@ -7,19 +7,25 @@ import type { RequestContext } from './context.ts';
 
 /** A call on its way. An interceptor may replace `args` and `context` before it calls `next`. */
 export interface CallInfo {
+  /** The grain that is called. */
   readonly grain: GrainAddress;
   readonly method: string;
   /** The grain that is calling. Only outgoing interceptors are told. */
   readonly from?: GrainAddress | undefined;
+  /** An interceptor may replace them before it calls `next`. */
   args: unknown[];
+  /** An interceptor may replace it before it calls `next`. */
   context: RequestContext;
 }
 
 /** Events on their way to a grain's handler. A producer's `error` has the error as its item, and `complete` has none. */
 export interface DeliveryInfo {
+  /** The grain whose handler is about to run. */
   readonly grain: GrainAddress;
   readonly kind: 'item' | 'error' | 'complete';
+  /** What the handler is about to get: one item, or a batch. */
   readonly items: readonly unknown[];
+  /** One for each item, or the one for a mark. */
   readonly events: readonly StreamEvent[];
 }
 
@@ -27,9 +33,11 @@ export interface DeliveryInfo {
 export interface PublishInfo {
   readonly stream: StreamAddress;
   readonly kind: 'item' | 'error' | 'complete';
+  /** Copies of what the producer gave. */
   readonly items: readonly unknown[];
   /** The grain that is publishing, if one is. */
   readonly from?: GrainAddress | undefined;
+  /** An interceptor may replace it before it calls `next`. */
   context: RequestContext;
 }
 

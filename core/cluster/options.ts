@@ -12,6 +12,7 @@ export interface ClusterOptions {
   readonly advertise?: string | undefined;
   /** Shared by all silos and clients. It never crosses the wire. */
   readonly secret?: string | undefined;
+  /** Encrypts the connections of silos and clients. Without it they are plain TCP. */
   readonly tls?: TlsOptions | undefined;
   /** For placement strategies to read, such as `{ zone: 'a' }`. */
   readonly labels?: Readonly<Record<string, string>> | undefined;

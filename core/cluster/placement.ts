@@ -3,7 +3,9 @@ import type { GrainAddress } from '../values/context.ts';
 
 /** One silo of a cluster. */
 export interface SiloInfo {
+  /** Its `host:port`. */
   readonly address: string;
+  /** What it was given as `cluster.labels`. */
   readonly labels: Readonly<Record<string, string>>;
   /** How many grains it has in memory, as of its last heartbeat. */
   readonly activations: number;

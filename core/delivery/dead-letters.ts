@@ -8,12 +8,13 @@ import { decodeRecord, recordKeys } from '../storage/layout.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { ErrorDetails } from '../values/error-details.ts';
-import { abortable, ignore } from '../waiting.ts';
+import { abortable, ignore, type WaitOptions, waitOptions } from '../waiting.ts';
 import { Envelope } from './envelope.ts';
 import { LETTER_ID, type Letter } from './letter.ts';
 
 /** An event that one subscriber could not handle. */
 export interface DeadLetter {
+  /** Names it to `replay` and `discard`, and to `list` as `after`. */
   readonly id: string;
   /** The item, or its bytes if they cannot be decoded. A letter about lost events has none. */
   readonly item: unknown;
@@ -26,15 +27,10 @@ export interface DeadLetter {
     readonly key?: string | undefined;
     readonly subscription: string;
   };
+  /** How often its handler was tried. */
   readonly attempts: number;
   /** What the last attempt threw. */
   readonly error: ErrorDetails;
-}
-
-/** Options of anything that only waits. */
-export interface WaitOptions {
-  /** Stops the wait. What had begun may still finish. */
-  readonly signal?: AbortSignal | undefined;
 }
 
 /** The events that could not be handled. They stay until they are replayed or discarded. */
@@ -45,10 +41,10 @@ export interface DeadLetters {
   ): Promise<DeadLetter[]>;
   /** Hands the event to its one subscriber again, and removes the letter. If the handler throws, so does this, and the letter stays. */
   replay(id: string, options?: WaitOptions): Promise<void>;
+  /** Removes a letter for good, without running its handler. */
   discard(id: string, options?: WaitOptions): Promise<void>;
 }
 
-export const waitOptions = shape({ signal: abortSignal });
 const listOptions = shape({ after: text, limit: integer(1, 1000), signal: abortSignal });
 
 /** The note that a letter has been replayed or discarded. */

@@ -1,4 +1,3 @@
-import { type WaitOptions, waitOptions } from '../delivery/dead-letters.ts';
 import { sendErrand } from '../grains/errands.ts';
 import { type Key, keyText } from '../grains/keys.ts';
 import { addressOf, type GrainRef } from '../grains/reference.ts';
@@ -6,7 +5,7 @@ import { abortSignal, integer, isObject, rule, shape } from '../options.ts';
 import type { Services } from '../silo/services.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import { decodeValue } from '../values/codec.ts';
-import { abortable } from '../waiting.ts';
+import { abortable, type WaitOptions, waitOptions } from '../waiting.ts';
 import { type Explanation, unpackItems } from './explain.ts';
 import { type GrainReport, unpackStates } from './inspect.ts';
 import type { Monitor } from './monitor.ts';
@@ -15,6 +14,7 @@ import type { Monitor } from './monitor.ts';
 export interface Feed {
   readonly provider: string;
   readonly namespace: string;
+  /** The type of the grains that subscribe. */
   readonly type: string;
   readonly kind: 'implicit' | 'explicit';
   /** How many subscriptions it stands for. */
@@ -27,6 +27,7 @@ export interface Diagnostics {
   watch(monitor: Monitor): () => void;
   /** Which streams feed which grain types, as far as this silo knows their classes. */
   feeds(): Feed[];
+  /** What a grain has stored and what it is doing. It is not activated for this. */
   inspect(grain: GrainRef, options?: WaitOptions): Promise<GrainReport>;
   /** What has become of a stream's `last` events (10 by default, and 100 at most) on their way to a grain. */
   explain(

@@ -21,6 +21,7 @@ import { storedRecord } from './inspect.ts';
 
 /** What has become of one event, for one subscription. */
 export interface EventFate {
+  /** The subscription's name. */
   readonly subscription: string;
   /** `'settled'` is a dead letter that has been replayed or discarded. A day later it may show as `'handled'`. */
   readonly fate:

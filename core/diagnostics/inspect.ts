@@ -15,11 +15,13 @@ import type { GrainAddress, ValueContext } from '../values/context.ts';
 export interface GrainReport {
   /** False for a grain that has never stored anything. */
   readonly stored: boolean;
+  /** It has an activation in memory. */
   readonly active: boolean;
   /** The silo that answered, in a cluster. */
   readonly silo: string | undefined;
-  /** What its running turns are, and how many more wait in its mailbox. */
+  /** What its running turns are. */
   readonly running: readonly string[];
+  /** How many more wait in its mailbox. */
   readonly waiting: number;
   /** As they are stored, before any upgrade. One that cannot be decoded has `error` instead of a value. */
   readonly states: readonly {
@@ -28,6 +30,7 @@ export interface GrainReport {
     readonly value?: unknown;
     readonly error?: string;
   }[];
+  /** Its explicit subscriptions. */
   readonly subscriptions: readonly {
     readonly name: string;
     readonly stream: StreamAddress;

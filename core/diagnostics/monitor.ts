@@ -14,6 +14,7 @@ export interface Monitor {
   committed?(records: number, durationMs: number, failed: boolean): void;
   /** A handler has failed, and its event will be tried again. */
   retried?(): void;
+  /** A dead letter has been filed. */
   deadLettered?(provider: string): void;
 }
 

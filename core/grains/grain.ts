@@ -20,9 +20,13 @@ export type DeactivationReason = 'idle' | 'requested' | 'capacity' | 'shutdown' 
 
 /** A grain type's `static options`, which override the silo's. */
 export interface GrainOptions {
+  /** How long an unused grain stays active. `Infinity` keeps it. */
   readonly idleMs?: number | undefined;
+  /** How long a call may take, waiting included, and how long a handler may take for one event. */
   readonly callTimeoutMs?: number | undefined;
+  /** How many calls and simple-stream events may wait for one grain. */
   readonly maxMailbox?: number | undefined;
+  /** Which silo of a cluster runs a grain. `'key'` by default. */
   readonly placement?: Placement | undefined;
   /**
    * Makes it a stateless worker: each silo runs up to this many activations of a key, and a call goes to a free one on
@@ -48,6 +52,7 @@ export interface GrainClass<G extends Grain = Grain> {
   readonly type: string;
   /** The streams whose events wake grains of this type. */
   readonly implicit?: readonly (StreamDefinition | ImplicitSubscription)[];
+  /** Overrides of the silo's options, and how its grains are placed and called. */
   readonly options?: GrainOptions;
 }
 

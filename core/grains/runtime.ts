@@ -25,6 +25,7 @@ import type { Activation } from './activation.ts';
 export interface GrainRuntime {
   /** The grain's type name. */
   readonly type: string;
+  /** The silo's logger. */
   readonly logger: Logger;
   /** The context of the call or event that is being handled. It goes with all that the turn calls and publishes. */
   readonly context: RequestContext;
@@ -42,6 +43,7 @@ export interface GrainRuntime {
   setTimer(callback: () => unknown, options: TimerOptions): Timer;
   /** Sets, or replaces, a durable reminder that wakes the grain. It commits with the turn. */
   setReminder(name: string, options: ReminderOptions): void;
+  /** Removes a reminder with the turn. A name that has none is ignored. */
   cancelReminder(name: string): void;
   /** The reminders that are set, the running turn's changes included. */
   reminders(): Reminder[];

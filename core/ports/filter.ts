@@ -2,7 +2,9 @@ import type { StreamId } from './log.ts';
 
 /** A subscription's choice of filter: a registered name, and data that is stored with the subscription. */
 export interface FilterChoice {
+  /** `'match'`, or a name in `startSilo({ filters })`. */
   readonly name: string;
+  /** Any storable value. It is kept with the subscription, and given to the filter. */
   readonly data?: unknown;
 }
 
@@ -10,6 +12,7 @@ export interface FilterChoice {
 export interface FilterEquality {
   /** Property names, from the item down. Arrays on the way are searched element by element. */
   readonly path: readonly string[];
+  /** The filter passes no item unless that field holds one of these. */
   readonly values: readonly (string | number | boolean)[];
 }
 

@@ -7,6 +7,7 @@ export interface StreamId {
 
 /** An event, or a producer's mark, on its way into a log. A log gives back every field as it was appended. */
 export interface NewEntry extends StreamId {
+  /** An item, or one of the marks that a producer's `error` and `complete` leave. */
   readonly kind: 'item' | 'error' | 'complete';
   /** The encoded item. For `error` it is JSON that describes the error, and for `complete` it is empty. */
   readonly payload: Uint8Array;
@@ -42,6 +43,7 @@ export interface LogBounds {
 
 /** What to read. */
 export interface ReadRequest {
+  /** The first offset that is wanted. */
   readonly from: number;
   /** The caller wants only this stream, so the log may leave the others out. */
   readonly stream?: StreamId | undefined;
@@ -55,6 +57,7 @@ export interface ReadRequest {
 
 /** All the entries from the requested offset up to `next`. The caller owns them and never changes them. */
 export interface LogPage {
+  /** In the order of their offsets. */
   readonly entries: readonly LogEntry[];
   /** Where to read next. It is past the requested offset unless that is the end, even if there are no entries. */
   readonly next: number;
@@ -64,6 +67,7 @@ export interface LogPage {
 export interface LogInfo {
   /** Changes when, and only when, the log is deleted and created again. */
   readonly incarnation: string;
+  /** They are numbered from 0. */
   readonly partitions: number;
   /** The most that one entry may weigh: its payload, and the UTF-8 bytes of its text fields. */
   readonly maxEntryBytes: number;
@@ -78,9 +82,9 @@ export interface LogInfo {
 /** How much history a log keeps. The oldest entries go when either bound is passed, read or not. */
 export interface Retention {
   /** Seven days by default. `Infinity` switches it off. */
-  readonly maxAgeMs?: number;
+  readonly maxAgeMs?: number | undefined;
   /** For all partitions together, and 16 GiB by default. `Infinity` switches it off. */
-  readonly maxBytes?: number;
+  readonly maxBytes?: number | undefined;
 }
 
 /**
@@ -117,5 +121,6 @@ export interface Log {
   /** Hears that every subscriber is done with all before `offset`. It is for monitoring, and is never read back. */
   reportProgress?(partition: number, offset: number): Promise<void>;
 
+  /** Ends the reads that are waiting, and lets go of all that `open` took. */
   close(): Promise<void>;
 }

@@ -5,7 +5,9 @@ import type { Store } from './store.ts';
 
 /** Turns items into the bytes that other programs expect, and back. Both directions answer at once. */
 export interface EventCodec {
+  /** A throw refuses the publish with `NOT_STORABLE`. */
   encode(item: unknown): Uint8Array;
+  /** A throw makes the event a dead letter. */
   decode(bytes: Uint8Array): unknown;
 }
 
@@ -13,6 +15,7 @@ export interface EventCodec {
 export interface ProviderContext {
   /** The provider's name in `startSilo({ providers })`. */
   readonly name: string;
+  /** Two services that share a server must not see the same log unless they were configured to. */
   readonly serviceId: string;
   /** The silo's store, already open. */
   readonly store: Store;

@@ -1,4 +1,4 @@
-import type { Log, Retention } from './log.ts';
+import type { Log } from './log.ts';
 import type { Logger } from './logger.ts';
 
 /** One record as the store holds it. The caller owns `value` and never changes it. */
@@ -49,7 +49,8 @@ export interface StoreContext {
 export interface StoreLogOptions {
   /** Used when the log is created. A log that exists keeps its number. */
   readonly partitions: number;
-  readonly retention: Required<Retention>;
+  /** How much the log keeps. */
+  readonly retention: { readonly maxAgeMs: number; readonly maxBytes: number };
 }
 
 /**
@@ -90,5 +91,6 @@ export interface Store {
   /** A log kept beside the records, for `storeStreams`. It is opened after the store and closed before it. */
   log?(name: string, options: StoreLogOptions): Log;
 
+  /** Lets go of all that `open` took. */
   close(): Promise<void>;
 }

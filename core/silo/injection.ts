@@ -5,6 +5,7 @@ declare const serviceType: unique symbol;
 
 /** Names one of the application's services, and carries its type. */
 export interface ServiceKey<T> {
+  /** Its name in `startSilo({ services })`. */
   readonly name: string;
   /** Never present. */
   readonly [serviceType]?: T;

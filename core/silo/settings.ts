@@ -37,24 +37,31 @@ export interface RetryOptions {
 
 /** The options that the core understands. The entry point adds the embedded defaults. */
 export interface CoreOptions {
+  /** The classes that this silo can activate. */
   readonly grains?: readonly GrainClass[] | undefined;
   /** Keeps apart two applications that share a store. `'default'` by default. */
   readonly serviceId?: string | undefined;
+  /** Holds the grains, subscriptions, checkpoints and dead letters. The silo opens and closes it. */
   readonly store?: Store | undefined;
   /** Further stores, for grain types and states that name them. */
   readonly stores?: Readonly<Record<string, Store>> | undefined;
+  /** By name. A stream that names none uses `default`. */
   readonly providers?: Readonly<Record<string, StreamProvider>> | undefined;
+  /** Filters of your own, under the names by which subscriptions choose them. */
   readonly filters?: Readonly<Record<string, IStreamFilter>> | undefined;
   /** The classes whose instances may be stored and passed, under names that must stay the same. */
   readonly classes?: Readonly<Record<string, Class>> | undefined;
+  /** How a handler that throws is tried again. */
   readonly retry?: RetryOptions | undefined;
   /** What `this.runtime.service` gives. The silo neither starts nor stops them. */
   readonly services?: ServiceSource | undefined;
+  /** Chains round calls, publishes and deliveries. They run before a grain type's own. */
   readonly interceptors?: Interceptors | undefined;
   /** The system's by default. */
   readonly clock?: Clock | undefined;
   /** Fails a turn that changes a state through its `value`. It encodes every state at every turn, so it is for tests. */
   readonly checkState?: boolean | undefined;
+  /** Makes it one of a cluster, with the other silos of the same store and `serviceId`, and lets clients connect. */
   readonly cluster?: ClusterOptions | undefined;
   /** How long a call may take, waiting included, and how long a handler may take for one event. 30,000 by default. */
   readonly callTimeoutMs?: number | undefined;
@@ -68,7 +75,7 @@ export interface CoreOptions {
   readonly bufferSize?: number | undefined;
   /** By default, warnings and errors go to standard error. */
   readonly logger?: Logger | undefined;
-  /** Stops the start. It has no effect on a silo that has started. */
+  /** Stops the start, within about a second. It has no effect on a silo that has started. */
   readonly signal?: AbortSignal | undefined;
 }
 

@@ -1,5 +1,5 @@
 import type { Callback } from '../calls/callbacks.ts';
-import { type DeadLetters, type WaitOptions, waitOptions } from '../delivery/dead-letters.ts';
+import type { DeadLetters } from '../delivery/dead-letters.ts';
 import { type Diagnostics, diagnosticsOf } from '../diagnostics/diagnostics.ts';
 import { type MillraceError, messageOf } from '../errors.ts';
 import type { GrainClass } from '../grains/grain.ts';
@@ -10,7 +10,7 @@ import type { Store } from '../ports/store.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import { SiloStream, type Stream } from '../streams/silo-stream.ts';
 import { type Subscriptions, subscriptionsOf } from '../subscriptions/administration.ts';
-import { abortable, deferred } from '../waiting.ts';
+import { abortable, deferred, type WaitOptions, waitOptions } from '../waiting.ts';
 import { drain } from './drain.ts';
 import { close, start, stop } from './lifecycle.ts';
 import { Services } from './services.ts';
@@ -29,18 +29,23 @@ export interface StopOptions {
 export interface Silo extends AsyncDisposable {
   /** A reference to a grain, by its class or its type name. Making one activates nothing. */
   grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>>;
+  /** A handle on one stream. Making one reads and stores nothing. */
   stream<T>(stream: StreamDefinition<T>, key: Key): Stream<T>;
   /** Makes an object of this process callable by grains. Every method is, except those whose names start with `_`. */
   callback<T extends object>(target: T): Callback<T>;
   /** The `host:port` at which clients and other silos reach it, if it is one of a cluster. */
   readonly address: string | undefined;
+  /** The events that a subscriber could not handle. */
   readonly deadLetters: DeadLetters;
+  /** Lists and changes grains' explicit subscriptions from outside. */
   readonly subscriptions: Subscriptions;
+  /** Looks into grains and deliveries, for tools and monitors. */
   readonly diagnostics: Diagnostics;
   /** Resolves when it has stopped: with nothing after `stop`, and with the reason if it could not go on. */
   readonly stopped: Promise<MillraceError | undefined>;
   /** Resolves once all that is published so far, and all that follows from it, is handled. Never await it in a handler. */
   drain(options?: WaitOptions): Promise<void>;
+  /** Its activations, its cluster, and how far each provider lags. */
   status(options?: WaitOptions): Promise<SiloStatus>;
   /** Refuses new work, finishes what is running, and closes. A backlog is left for the next start. */
   stop(options?: StopOptions): Promise<void>;

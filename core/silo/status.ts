@@ -15,8 +15,9 @@ export interface PartitionStatus {
   readonly partition: number;
   /** Whether this silo reads it. If not, its `lag` is another silo's to tell, and is 0 here. */
   readonly local: boolean;
-  /** The offsets that the log holds. */
+  /** The oldest offset that the log holds. */
   readonly start: number;
+  /** The offset after the newest event. */
   readonly end: number;
   /** How many offsets the slowest subscriber has yet to get through. Other streams' events count too. */
   readonly lag: number;
@@ -28,14 +29,16 @@ export interface PartitionStatus {
 export interface ProviderStatus {
   /** Set while its log is failing. `partitions` is empty if it did not even answer. */
   readonly error?: string | undefined;
+  /** The sum of its partitions' lags. */
   readonly lag: number;
   readonly partitions: readonly PartitionStatus[];
 }
 
 /** What a silo is doing. */
 export interface SiloStatus {
-  /** How many grains it has in memory, and how many it may have. */
+  /** How many grains it has in memory. */
   readonly activations: number;
+  /** The cap on `activations`, as given or as derived from the heap. */
   readonly maxActivations: number;
   /** For each type that it hosts: its grains in memory, the turns that they have waiting or running, and the most at one. */
   readonly types: Readonly<

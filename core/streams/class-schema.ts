@@ -8,6 +8,7 @@ import { invalidEvent, type Problem, type Validator } from './schema.ts';
 /** A class with class-validator rules. `nested` names the classes of fields that have `ValidateNested`. */
 export interface SchemaClass<T = object> {
   new (): T;
+  /** The class of each field that has rules of its own. */
   readonly nested?: Readonly<Record<string, SchemaClass>>;
 }
 

@@ -20,7 +20,9 @@ declare const itemType: unique symbol;
 
 /** A family of streams, one for each key, whose items are of type `T`. */
 export interface StreamDefinition<T = unknown> {
+  /** With a key, it names one stream. */
   readonly namespace: string;
+  /** The provider's name in `startSilo({ providers })`. */
   readonly provider: string;
   /** Carries the item type, and is never present. */
   readonly [itemType]?: T;

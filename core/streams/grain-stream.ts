@@ -15,7 +15,9 @@ import type { Sequencer } from './sequencer.ts';
  * it happens if, and only if, the turn commits. On a simple provider it is sent at once and never undone.
  */
 export interface GrainStream<T> {
+  /** Validates and copies the item. On a durable provider it is sent if, and only if, the turn commits. */
   next(item: T, options?: PublishOptions): Promise<void>;
+  /** Like `next` for each item. One that is invalid refuses them all. */
   nextBatch(items: readonly T[], options?: PublishOptions): Promise<void>;
   /** Puts an error mark in the stream. The stream stays usable. */
   error(error: unknown, options?: PublishOptions): Promise<void>;

@@ -1,15 +1,12 @@
 import type { Subscribable } from 'rxjs';
 import { MillraceError } from '../errors.ts';
-import { abortSignal, shape } from '../options.ts';
-import { abortable, Bell, deferred } from '../waiting.ts';
+import { abortable, Bell, deferred, type WaitOptions, waitOptions } from '../waiting.ts';
 
 /** What `publishFrom` reads. */
 export type Source<T> = Subscribable<T> | AsyncIterable<T> | Iterable<T>;
 
 /** An iterable is read this far ahead of the acknowledgements, so that many items share a flush. */
 const MAX_IN_FLIGHT = 1000;
-
-const publishFromOptions = shape({ signal: abortSignal });
 
 /** Publishes that are under way. The first failure ends the whole. */
 class InFlight<T> {
@@ -63,9 +60,9 @@ class InFlight<T> {
 export async function publishFrom<T>(
   publish: (item: T) => Promise<unknown>,
   source: Source<T>,
-  options: { readonly signal?: AbortSignal | undefined },
+  options: WaitOptions,
 ): Promise<number> {
-  publishFromOptions(options, 'publishFrom options');
+  waitOptions(options, 'publishFrom options');
   const inFlight = new InFlight(publish);
   // A failure does not wait for the source, which may never give another item.
   const read = (): Promise<void> => Promise.race([readSource(source, inFlight), inFlight.failed.promise]);

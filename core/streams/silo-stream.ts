@@ -5,7 +5,7 @@ import type { Services } from '../silo/services.ts';
 import { OutsideSubscription, type Subscription } from '../subscriptions/outside-subscription.ts';
 import type { SubscribeOptions } from '../subscriptions/subscription.ts';
 import type { ValueContext } from '../values/context.ts';
-import { ignore } from '../waiting.ts';
+import { ignore, type WaitOptions } from '../waiting.ts';
 import { EventIterator, type StreamItem } from './event-iterator.ts';
 import { Observation, type Observer } from './observer.ts';
 import { publishFrom, type Source } from './publish-from.ts';
@@ -16,6 +16,7 @@ import type { Token } from './token.ts';
 
 /** A stream as code outside a grain sees it. On a durable provider a publish resolves once the event is durable. */
 export interface Stream<T> {
+  /** Validates and copies the item, and resolves with its token. */
   next(item: T, options?: PublishOptions): Promise<Token>;
   /** Validates all of the items before it publishes any. If it rejects later than that, some may have been published. */
   nextBatch(items: readonly T[], options?: PublishOptions): Promise<Token[]>;
@@ -31,7 +32,7 @@ export interface Stream<T> {
   /** Subscribes at once, and reads no faster than the loop does. Leaving the loop ends it. */
   events(options?: SubscribeOptions): AsyncIterableIterator<StreamItem<T>>;
   /** Publishes each item of an Observable or an iterable, and resolves with their number. It adds no mark. */
-  publishFrom(source: Source<T>, options?: { readonly signal?: AbortSignal | undefined }): Promise<number>;
+  publishFrom(source: Source<T>, options?: WaitOptions): Promise<number>;
 }
 
 /** All of a `Stream` that is built on publishing and listening. */
@@ -54,7 +55,7 @@ export abstract class OutsideStream<T> extends Publisher<T, Token, Token[]> impl
     return new EventIterator(this.location.definition, this.listen, options);
   }
 
-  publishFrom(source: Source<T>, options: { readonly signal?: AbortSignal | undefined } = {}): Promise<number> {
+  publishFrom(source: Source<T>, options: WaitOptions = {}): Promise<number> {
     return publishFrom((item) => this.nextOrThrow(item), source, options);
   }
 }

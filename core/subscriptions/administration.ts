@@ -1,11 +1,10 @@
-import { type WaitOptions, waitOptions } from '../delivery/dead-letters.ts';
 import { sendErrand } from '../grains/errands.ts';
 import { type Key, keyText } from '../grains/keys.ts';
 import { addressOf, type GrainRef } from '../grains/reference.ts';
 import type { Services } from '../silo/services.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
-import { abortable } from '../waiting.ts';
+import { abortable, type WaitOptions, waitOptions } from '../waiting.ts';
 import {
   type Command,
   type Commander,
@@ -19,6 +18,7 @@ import { type SubscribeOptions, subscribeOptions } from './subscription.ts';
 export interface Subscriptions {
   /** The handles can `unsubscribe` and `rewind`. */
   list(grain: GrainRef, options?: WaitOptions): Promise<GrainSubscription[]>;
+  /** Subscribes a grain as its own `subscribe` would, without activating it. */
   add(grain: GrainRef, stream: StreamDefinition, key: Key, options?: SubscribeOptions): Promise<GrainSubscription>;
 }
 

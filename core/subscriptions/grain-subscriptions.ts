@@ -20,13 +20,16 @@ import {
 
 /** A stream, with its provider. */
 export interface StreamAddress extends StreamId {
+  /** The provider's name in `startSilo({ providers })`. */
   readonly provider: string;
 }
 
 /** One explicit subscription of a grain. A change to it commits with the turn that makes it. */
 export interface GrainSubscription {
+  /** Tells the grain's subscriptions to one stream apart. */
   readonly name: string;
   readonly stream: StreamAddress;
+  /** The filter that it was given. Without one, the provider's applies. */
   readonly filter: FilterChoice | undefined;
   /** Nothing more arrives by it. Unsubscribing twice does nothing. */
   unsubscribe(): Promise<void>;

@@ -17,6 +17,7 @@ import { type ImplicitSubscriber, subscriptionName } from './subscription.ts';
 export interface ImplicitSubscription {
   /** Its namespace may be a pattern, such as `defineStream('sensors.*')`. */
   readonly stream: StreamDefinition;
+  /** Judges each event before any grain is woken. The provider's by default. */
   readonly filter?: FilterChoice | undefined;
   /** Gives the key of the grain that gets a stream's events. By default it is the stream's own key. */
   readonly key?: ((streamKey: string, stream: StreamId) => Key) | undefined;

@@ -26,6 +26,7 @@ export interface StartOptions {
 
 /** Options of `subscribe`, `observable` and `events`. */
 export interface SubscribeOptions extends StartOptions {
+  /** Judges each event before it is delivered. The provider's by default. */
   readonly filter?: FilterChoice | undefined;
   /** Tells a subscriber's subscriptions to one stream apart. Outside a grain it also makes the position durable. */
   readonly name?: string | undefined;

@@ -9,7 +9,9 @@ import type { GrainAddress } from '../values/context.ts';
 
 /** When a reminder is due. Give `at` or `delayMs`, or just `intervalMs`. */
 export interface ReminderOptions {
+  /** When it first fires. Give this or `delayMs`, and not both. */
   readonly at?: Date | undefined;
+  /** How long from now it first fires. */
   readonly delayMs?: number | undefined;
   /** Makes it periodic, on a fixed schedule that counts from its first due time. */
   readonly intervalMs?: number | undefined;
@@ -20,6 +22,7 @@ export interface Reminder {
   readonly name: string;
   /** In milliseconds since the epoch. */
   readonly dueAt: number;
+  /** Missing for one that fires once. */
   readonly intervalMs: number | undefined;
 }
 

@@ -16,6 +16,7 @@ export interface TimerOptions {
 
 /** A timer of one activation. It is not stored, and ends when the activation does. */
 export interface Timer {
+  /** Stops it for good. */
   cancel(): void;
 }
 

@@ -2,7 +2,9 @@ import { MillraceError } from '../errors.ts';
 
 /** Names one grain. */
 export interface GrainAddress {
+  /** The class's `static type`. */
   readonly type: string;
+  /** The key's canonical text. */
   readonly key: string;
 }
 

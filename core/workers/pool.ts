@@ -1,8 +1,7 @@
-import { type WaitOptions, waitOptions } from '../delivery/dead-letters.ts';
 import { MillraceError, quote } from '../errors.ts';
 import { uniqueId } from '../hashing.ts';
 import { rule, shape } from '../options.ts';
-import { abortable } from '../waiting.ts';
+import { abortable, type WaitOptions, waitOptions } from '../waiting.ts';
 import { freeze, Job, JobList, type JobStatus, thaw } from './job.ts';
 import { type PoolSettings, poolSettings, type WorkerPoolOptions } from './options.ts';
 import { Threads } from './threads.ts';

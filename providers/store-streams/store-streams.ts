@@ -16,6 +16,7 @@ import type { Store } from '../../core/ports/store.ts';
 export interface StoreStreamsOptions {
   /** 8 by default. It is fixed when the log is created. */
   readonly partitions?: number | undefined;
+  /** How much the log keeps, whether or not it has been read. Seven days or 16 GiB by default. */
   readonly retention?: Retention | undefined;
   /** The filter of each subscription that names none. */
   readonly filter?: FilterChoice | undefined;

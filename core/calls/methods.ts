@@ -22,7 +22,7 @@ export interface MethodOptions {
   readonly timeoutMs?: number | undefined;
 }
 
-export const methodOptions = shape({
+const methodOptions = shape({
   readOnly: flag,
   interleave: flag,
   oneWay: flag,

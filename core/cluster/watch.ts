@@ -3,7 +3,7 @@ import type { Table } from './table.ts';
 
 export const HEARTBEAT_MS = 400;
 /** A member whose heartbeat stands still for this long is evicted. */
-export const SILENCE_MS = 2500;
+const SILENCE_MS = 2500;
 /** A member acts for this long after it began a heartbeat that got through, which is less than anyone waits for it. */
 export const LEASE_MS = 2100;
 

@@ -2,7 +2,7 @@ import type { StreamId } from '../ports/log.ts';
 import { Bell } from '../waiting.ts';
 import { Envelope } from './envelope.ts';
 import type { Lane } from './lane.ts';
-import { BYTES_PER_BUFFERED_EVENT, type Page } from './partition.ts';
+import { BYTES_PER_BUFFERED_EVENT, type Page } from './recent-events.ts';
 import type { Track } from './track.ts';
 
 const MIN_QUOTA = 16;

@@ -14,7 +14,7 @@ export interface Checkpoint {
 }
 
 /** It passes an event once each subscriber has finished with it, or has a mark. A lane that waits for the store has none. */
-export function checkpointOf(track: Track): Checkpoint {
+function checkpointOf(track: Track): Checkpoint {
   let offset = track.position;
   let room = MAX_MARK_CHARACTERS;
   const marks: [string, number][] = [];

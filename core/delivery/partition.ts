@@ -6,20 +6,10 @@ import { Bell, coalesce, recoveryDelayMs, sleep } from '../waiting.ts';
 import { Appender } from './appender.ts';
 import { Duplicates } from './duplicates.ts';
 import { Envelope, type Origin } from './envelope.ts';
+import { type Page, RecentEvents } from './recent-events.ts';
 
-const MAX_PAGE_EVENTS = 1024;
-/** Enough for a laggard to rejoin the live feed from memory. */
-const MIN_RECENT_EVENTS = 64;
 /** A smaller page is handled too soon to keep a flush waiting. */
 const MIN_DEFERRED_EVENTS = 32;
-/** A buffer of n events may also hold n times this many bytes. */
-export const BYTES_PER_BUFFERED_EVENT = 1024;
-
-/** The events from the offset that was asked for up to `next`, with no duplicates. */
-export interface Page {
-  readonly events: readonly Envelope[];
-  readonly next: number;
-}
 
 /** A reader of the live feed, which is done with all before its position. */
 interface Follower {
@@ -58,10 +48,7 @@ export class Partition {
   failure: MillraceError | undefined;
   readonly #options: PartitionOptions;
   #duplicates: Duplicates | undefined;
-  /** All events from `#recentFrom` up to `end`. */
-  #recent: Envelope[] = [];
-  #recentFrom = 0;
-  #recentBytes = 0;
+  #recent: RecentEvents;
   readonly #followers = new Set<Follower>();
   #following = false;
 
@@ -72,6 +59,7 @@ export class Partition {
     this.origin = origin;
     this.onFull = options.onFull;
     this.bufferSize = options.bufferSize;
+    this.#recent = new RecentEvents(0, options.bufferSize);
     this.indexesStreams = options.indexesStreams;
     this.appender = new Appender(log, this.number, outage, options.onAppend);
     this.bounds = coalesce(async () => {
@@ -103,7 +91,7 @@ export class Partition {
       if (this.failure !== undefined) throw this.failure;
       await this.moved.wait().finally(this.follow({ position: from }));
     }
-    if (from >= this.#recentFrom) return this.#readRecent(from);
+    if (from >= this.#recent.from) return this.#recent.page(from, this.end);
 
     // A log in memory answers in microtasks, and a long backlog must not shut out the event loop.
     await nextTick();
@@ -132,20 +120,6 @@ export class Partition {
     return undefined;
   }
 
-  #readRecent(from: number): Page {
-    const recent = this.#recent;
-    let low = 0;
-    for (let high = recent.length; low < high; ) {
-      const middle = (low + high) >>> 1;
-      if ((recent[middle] as Envelope).entry.offset < from) low = middle + 1;
-      else high = middle;
-    }
-    return {
-      events: recent.slice(low, low + MAX_PAGE_EVENTS),
-      next: recent[low + MAX_PAGE_EVENTS]?.entry.offset ?? this.end,
-    };
-  }
-
   async #follow(): Promise<void> {
     const { closed } = this.#options;
     this.#following = true;
@@ -170,34 +144,18 @@ export class Partition {
 
   #restartAt(end: number): void {
     const { idWindow } = this.#options;
-    this.#recent = [];
-    this.#recentBytes = 0;
-    this.#recentFrom = this.end = end;
+    this.#recent = new RecentEvents(end, this.bufferSize);
+    this.end = end;
     this.appender.knownEnd = Math.max(this.appender.knownEnd, end);
     if (idWindow !== undefined) this.#duplicates = new Duplicates((from, to) => this.#scan(from, to), end, idWindow);
   }
 
   #remember(entries: readonly LogEntry[], next: number): void {
-    const recent = this.#recent;
-    // Room is made first, so that the newest page is always whole. Holding on to events that all have passed would
-    // carry them through garbage collections, which costs more than a laggard's reading them from the log again.
     let passed = this.end;
     for (const { position } of this.#followers) passed = Math.min(passed, position);
-    const maxBytes = this.bufferSize * BYTES_PER_BUFFERED_EVENT;
-    let dropped = 0;
-    for (; dropped < recent.length; dropped++) {
-      const { offset, payload } = (recent[dropped] as Envelope).entry;
-      const left = recent.length - dropped;
-      if (left <= this.bufferSize && this.#recentBytes <= maxBytes && (offset >= passed || left <= MIN_RECENT_EVENTS))
-        break;
-      this.#recentBytes -= payload.length;
-      this.#recentFrom = offset + 1;
-    }
-    recent.splice(0, dropped);
-    for (const entry of entries) {
-      recent.push(new Envelope(entry, this.origin));
-      this.#recentBytes += entry.payload.length;
-    }
+    // Room is made first, so that the newest page is always whole.
+    this.#recent.trim(passed);
+    for (const entry of entries) this.#recent.add(new Envelope(entry, this.origin));
     this.end = next;
     this.appender.knownEnd = Math.max(this.appender.knownEnd, next);
   }

@@ -3,7 +3,8 @@ import { Bell } from '../waiting.ts';
 import { CatchUp } from './catch-up.ts';
 import type { Envelope } from './envelope.ts';
 import { type Consumer, type Feeder, Lane } from './lane.ts';
-import { BYTES_PER_BUFFERED_EVENT, type Partition } from './partition.ts';
+import type { Partition } from './partition.ts';
+import { BYTES_PER_BUFFERED_EVENT } from './recent-events.ts';
 import type { Router } from './router.ts';
 import { Window } from './window.ts';
 

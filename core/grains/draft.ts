@@ -4,8 +4,8 @@ import type { StoredReminder } from '../time/reminders.ts';
 import { type Effect, effectWeight, type GrainRecord, type StoredState, subscriptionWeight } from './grain-record.ts';
 
 // With the outbox's own bound, these keep a record within what the Store port promises to hold.
-export const MAX_STATE_BYTES = 8 * 2 ** 20;
-export const MAX_TURN_EFFECT_BYTES = 5 * 2 ** 20;
+const MAX_STATE_BYTES = 8 * 2 ** 20;
+const MAX_TURN_EFFECT_BYTES = 5 * 2 ** 20;
 
 const NO_STATES: readonly ChangedState[] = [];
 const REMINDER_BYTES = 40;

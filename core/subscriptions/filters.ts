@@ -7,7 +7,7 @@ import { decodeValue, encodeValue, unshared } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { ignore, isThenable } from '../waiting.ts';
 
-export const MAX_FILTER_BYTES = 256 * 1024;
+const MAX_FILTER_BYTES = 256 * 1024;
 
 /** A filter choice with its data encoded. */
 export interface StoredFilter {

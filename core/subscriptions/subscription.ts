@@ -12,7 +12,7 @@ import type { Filter, StoredFilter } from './filters.ts';
 
 export const DEFAULT_NAME = 'default';
 export const ANONYMOUS = '(anonymous)';
-export const MAX_LAST = 1_000_000;
+const MAX_LAST = 1_000_000;
 
 /** Where a subscription begins. Give at most one. */
 export interface StartOptions {

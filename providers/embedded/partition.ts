@@ -42,7 +42,6 @@ interface Edge {
   readonly bytes: number;
 }
 
-/** One partition in one snapshot: what it holds, and the changes that would lengthen or trim it. */
 /** What one append added. */
 export interface Appended {
   readonly from: number;
@@ -50,6 +49,7 @@ export interface Appended {
   readonly entries: readonly NewEntry[];
 }
 
+/** One partition in one snapshot: what it holds, and the changes that would lengthen or trim it. */
 export class Partition implements LogBounds {
   readonly #database: Database;
   readonly #where: PartitionId;

@@ -121,7 +121,7 @@ export function addAdminRoutes(app: FastifyInstance, silo: Silo, access: Access)
   get('/dead-letters', ['after', 'limit'], async (query) => {
     const limit = whole(query, 'limit') ?? DEFAULT_PAGE_LETTERS;
     const letters = await silo.deadLetters.list({ after: query.after, limit });
-    const last = letters[limit - 1]?.id;
+    const last = letters.at(-1)?.id;
     const more = last !== undefined && (await silo.deadLetters.list({ after: last, limit: 1 })).length > 0;
     return { letters, next: more ? last : null };
   });

@@ -35,7 +35,10 @@ export interface DeadLetter {
 
 /** The events that could not be handled. They stay until they are replayed or discarded. */
 export interface DeadLetters {
-  /** A page of letters, oldest event first: 100 by default and 1,000 at most. `after` is the last id of the page before. */
+  /**
+   * A page of letters, oldest event first: 100 by default and 1,000 at most. `after` is the last id of the page before.
+   * A page ends early once it weighs 8 MiB, so only an empty one is the last.
+   */
   list(
     options?: WaitOptions & { readonly after?: string | undefined; readonly limit?: number | undefined },
   ): Promise<DeadLetter[]>;
@@ -44,6 +47,9 @@ export interface DeadLetters {
   /** Removes a letter for good, without running its handler. */
   discard(id: string, options?: WaitOptions): Promise<void>;
 }
+
+const MAX_PAGE_BYTES = 8 * 2 ** 20;
+const LETTERS_A_READ = 25;
 
 const listOptions = shape({ after: text, limit: integer(1, 1000), signal: abortSignal });
 
@@ -98,10 +104,24 @@ export class Letters implements DeadLetters {
     const { after, limit = 100, signal } = options;
     if (after !== undefined && !LETTER_ID.test(after))
       throw new MillraceError('INVALID_ARGUMENT', `${quote(after)} is not a dead letter's id.`);
-    const page = await abortable(signal, () =>
-      this.#services.records.page(recordKeys.letter(''), after && recordKeys.letter(after), limit),
-    );
-    return page.map((record) => this.#present(decodeRecord<Letter>(record)));
+    return abortable(signal, () => this.#page(after && recordKeys.letter(after), limit));
+  }
+
+  /** A letter may weigh megabytes, so they are read a few at a time. */
+  async #page(after: string | undefined, limit: number): Promise<DeadLetter[]> {
+    const letters: DeadLetter[] = [];
+    for (let last = after, bytes = 0; letters.length < limit; ) {
+      const wanted = Math.min(LETTERS_A_READ, limit - letters.length);
+      const records = await this.#services.records.page(recordKeys.letter(''), last, wanted);
+      for (const record of records) {
+        letters.push(this.#present(decodeRecord<Letter>(record)));
+        bytes += record.value.length;
+        if (bytes >= MAX_PAGE_BYTES) return letters;
+        last = record.key;
+      }
+      if (records.length < wanted) break;
+    }
+    return letters;
   }
 
   replay(id: string, options: WaitOptions = {}): Promise<void> {

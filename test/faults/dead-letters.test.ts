@@ -32,6 +32,22 @@ describe.each(stores)('dead letters, on the %s store', (_, newStore) => {
     return { rig, Picky, mend, expectReplayedOnce };
   }
 
+  test('come in pages that are bounded by their weight as well as their number, and none is skipped', async () => {
+    const Broken = keeperOf('broken', Numbers, () => {
+      throw new Error('No.');
+    });
+    const rig = await startRig(newStore(), { grains: [Broken], retry: { attempts: 1 } });
+    const items = [...upTo(60), ...upTo(4).map((n) => String(n).repeat(3 * 2 ** 20))];
+    await rig.silo.stream(Numbers, 'k').nextBatch(items);
+    await rig.silo.drain();
+
+    const pages = [await rig.silo.deadLetters.list({ limit: 30 })];
+    while (pages.at(-1).length > 0) pages.push(await rig.silo.deadLetters.list({ after: pages.at(-1).at(-1).id }));
+
+    expect(pages.map((page) => page.length)).toEqual([30, 33, 1, 0]);
+    expect(pages.flat().every(({ item }, index) => item === items[index])).toBe(true);
+  });
+
   test('keep an event that always throws through a restart, and replay it to its one subscriber', async () => {
     const { rig, Picky, mend, expectReplayedOnce } = await withPoison();
     await rig.silo.drain();

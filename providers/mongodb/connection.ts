@@ -1,5 +1,6 @@
-import type { ChangeStream, ClientSession, Db, Document, FindOptions, MongoClient, Timestamp } from 'mongodb';
+import type { ClientSession, Db, Document, FindOptions, MongoClient, Timestamp } from 'mongodb';
 import { type ErrorCode, MillraceError, messageOf } from '../../core/errors.ts';
+import { abortable, ignore } from '../../core/waiting.ts';
 import { DEFAULT_TIMEOUT_MS, type MongoStoreOptions } from './options.ts';
 import { redact } from './secrets.ts';
 
@@ -13,6 +14,14 @@ export interface WriteReply {
   /** The command was sent twice, so a statement that was refused may have been applied the first time. */
   readonly resent: boolean;
 }
+
+/** A change stream. `next` gives nothing if no change comes for a while. */
+export interface Changes<T> {
+  next(): Promise<T | null>;
+  close(): void;
+}
+
+type Query = (options: { session: ClientSession; signal: AbortSignal }) => { toArray(): Promise<Document[]> };
 
 async function loadDriver(): Promise<typeof import('mongodb')> {
   try {
@@ -64,7 +73,7 @@ export class Connection {
   /** Resolves with whether the server stands alone, outside any replica set. */
   async connect(): Promise<{ standalone: boolean }> {
     await this.#client.connect();
-    const hello = await this.#db.command({ hello: 1 });
+    const hello = await this.#bounded((signal) => this.#db.command({ hello: 1 }, { signal }));
     return { standalone: hello.setName === undefined && hello.msg !== 'isdbgrid' };
   }
 
@@ -103,7 +112,7 @@ export class Connection {
 
   async #send(command: Document, resent: boolean): Promise<WriteReply> {
     const writeConcern = { w: 'majority', j: true, wtimeout: this.timeoutMs };
-    const reply = await this.#bounded(this.#db.command({ ...command, writeConcern }));
+    const reply = await this.#bounded((signal) => this.#db.command({ ...command, writeConcern }, { signal }));
     if (reply.writeConcernError !== undefined) throw new Error(reply.writeConcernError.errmsg);
     const time: Timestamp | undefined = reply.operationTime;
     if (time !== undefined && !this.#lastWrite?.greaterThan(time)) this.#lastWrite = time;
@@ -113,37 +122,48 @@ export class Connection {
   find<T>(collection: string, filter: Document, options: FindOptions & { limit: number }): Promise<T[]> {
     // Without a batch size the server stops at 101 documents, which costs another round trip.
     const all = { ...options, batchSize: options.limit + 1, readConcern: MAJORITY };
-    return this.#read((session) => this.#db.collection(collection).find(filter, { ...all, session }));
+    return this.#read((own) => this.#db.collection(collection).find(filter, { ...all, ...own }));
   }
 
   aggregate<T>(collection: string, pipeline: Document[]): Promise<T[]> {
     const options = { batchSize: 10_000, readConcern: MAJORITY };
-    return this.#read((session) => this.#db.collection(collection).aggregate(pipeline, { ...options, session }));
+    return this.#read((own) => this.#db.collection(collection).aggregate(pipeline, { ...options, ...own }));
   }
 
-  async #read<T>(query: (session: ClientSession) => { toArray(): Promise<Document[]> }): Promise<T[]> {
+  async #read<T>(query: Query): Promise<T[]> {
     // A primary that was just elected may not yet count our last write as committed. This makes it wait until it does.
     const session = this.#client.startSession({ causalConsistency: true });
     if (this.#lastWrite !== undefined) session.advanceOperationTime(this.#lastWrite);
     try {
-      return (await this.#bounded(query(session).toArray())) as T[];
+      return (await this.#bounded((signal) => query({ session, signal }).toArray())) as T[];
     } finally {
       await session.endSession();
     }
   }
 
-  /** The driver's timeouts are its socket's, so they miss a request that is left waiting on a socket that has gone. */
-  #bounded<T>(request: Promise<T>): Promise<T> {
+  /**
+   * When a socket does not take a request at once, the driver waits for its 'drain' or 'error' event. A socket that has
+   * just closed, or that the driver's own timeout destroys, sends neither. Only the signal ends that wait, and gives the
+   * connection's place in the pool back.
+   */
+  async #bounded<T>(request: (signal: AbortSignal) => Promise<T>): Promise<T> {
     const limitMs = this.timeoutMs + Math.min(this.timeoutMs, MAX_SERVER_WAIT_MS);
-    return new Promise((resolve, reject) => {
-      const timer = setTimeout(() => reject(new Error(`no answer within ${limitMs} ms`)), limitMs).unref();
-      void request.then(resolve, reject).finally(() => clearTimeout(timer));
-    });
+    const late = new AbortController();
+    const timer = setTimeout(() => late.abort(), limitMs).unref();
+    try {
+      return await abortable(late.signal, () => request(late.signal));
+    } catch (error) {
+      throw late.signal.aborted ? new Error(`no answer within ${limitMs} ms`) : error;
+    } finally {
+      clearTimeout(timer);
+    }
   }
 
-  watch<T extends Document>(collection: string, pipeline: Document[], waitMs: number): ChangeStream<Document, T> {
+  watch<T extends Document>(collection: string, pipeline: Document[], waitMs: number): Changes<T> {
     const maxAwaitTimeMS = Math.min(waitMs, Math.floor(this.timeoutMs / 2));
-    return this.#db.collection(collection).watch<Document, T>(pipeline, { maxAwaitTimeMS });
+    const stream = this.#db.collection(collection).watch<Document, T>(pipeline, { maxAwaitTimeMS });
+    // A change stream takes no signal, so one that hangs can only be left behind.
+    return { next: () => this.#bounded(() => stream.tryNext()), close: () => void stream.close().catch(ignore) };
   }
 
   close(): Promise<void> {

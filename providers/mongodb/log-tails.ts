@@ -1,5 +1,6 @@
 import { ignore, sleep } from '../../core/waiting.ts';
 import { Waiters } from '../memory/local-log.ts';
+import type { Changes } from './connection.ts';
 import { type LogCollection, type Mark, ORIGIN } from './log-collection.ts';
 
 /** With a change stream, a survey only makes up for what the stream missed while it was being opened. */
@@ -25,7 +26,7 @@ export class LogTails {
   readonly #waiters = new Waiters();
   readonly #closing = new AbortController();
   #waitTimer: NodeJS.Timeout | undefined;
-  #changes: { close(): Promise<void> } | undefined;
+  #changes: Changes<Insert> | undefined;
 
   constructor(collection: LogCollection) {
     this.#collection = collection;
@@ -60,7 +61,7 @@ export class LogTails {
     this.#closing.abort();
     clearInterval(this.#waitTimer);
     this.#waiters.wakeAll();
-    this.#changes?.close().catch(ignore);
+    this.#changes?.close();
   }
 
   async #follow(): Promise<void> {
@@ -81,7 +82,7 @@ export class LogTails {
     this.#changes = changes;
     try {
       for (let surveyAt = 0, pauseMs = FIRST_SURVEY_MS; !this.#closing.signal.aborted; ) {
-        const pack = (await changes.tryNext())?.documentKey?._id;
+        const pack = (await changes.next())?.documentKey?._id;
         if (pack?.partition !== undefined) this.#announce(pack.partition, pack.offset);
         if (performance.now() >= surveyAt && !this.#closing.signal.aborted) {
           await this.survey();
@@ -90,7 +91,7 @@ export class LogTails {
         }
       }
     } finally {
-      await changes.close();
+      changes.close();
     }
   }
 

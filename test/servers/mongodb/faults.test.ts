@@ -1,6 +1,7 @@
+import { Socket } from 'node:net';
 import { inspect } from 'node:util';
 import { mongoStore } from 'millrace/mongodb';
-import { AbstractCursor, Db, MongoClient } from 'mongodb';
+import { ChangeStream, MongoClient } from 'mongodb';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { LogCollection } from '../../../providers/mongodb/log-collection.ts';
 import { entry, keepAll, readAll, textOf } from '../../contracts/log.ts';
@@ -300,15 +301,39 @@ test('calls to a frozen server fail in bounded time, and work again when it thaw
   await expect.poll(() => log.bounds(1)).toEqual({ start: 0, end: 0 });
 });
 
-test('a request that the driver never answers is given up, and the store goes on', async () => {
-  const store = await openStore(newContext(), { timeoutMs: 2000 });
-  const never = () => new Promise(() => {});
-  onTestFinished(() => void vi.restoreAllMocks());
+test('a request whose socket dies before it is sent is given up, and leaves its place in the pool', async () => {
+  const url = `${server.url}&maxPoolSize=1`;
+  const context = newContext();
+  // Creating the collection may take longer than the subject waits.
+  await openStore(context);
+  const store = await openStore(context, { url, timeoutMs: 500 });
+  const { write } = Socket.prototype;
+  let doomed = '';
+  const spy = vi.spyOn(Socket.prototype, 'write').mockImplementation(function (bytes, ...rest) {
+    if (doomed !== '' && this.remotePort === server.port && bytes.includes(doomed)) {
+      doomed = '';
+      this.destroy();
+    }
+    return write.call(this, bytes, ...rest);
+  });
+  onTestFinished(() => spy.mockRestore());
 
-  vi.spyOn(Db.prototype, 'command').mockImplementationOnce(never);
-  const writing = store.write([put('a', 0)]);
-  vi.spyOn(AbstractCursor.prototype, 'toArray').mockImplementationOnce(never);
-  await expect(store.read(['a'])).rejects.toMatchObject({ code: 'STORE_UNAVAILABLE' });
-  expect(await writing).toEqual([true]);
-  expect(await versions(store, ['a'])).toEqual([1]);
+  doomed = 'first-key';
+  await expect(store.read(['first-key'])).rejects.toThrow(/STORE_UNAVAILABLE.*no answer within/);
+  doomed = 'second-key';
+  await store.write([put('second-key', 0)]).catch(() => {});
+  expect(doomed).toBe('');
+  await expect.poll(() => store.read(['first-key'])).toEqual([undefined]);
+});
+
+test("a reader whose change stream hangs still hears of another's appends", async () => {
+  const context = newContext();
+  const [writer, reader] = [await openLog(context), await openLog(context, { timeoutMs: 500 })];
+  const spy = vi.spyOn(ChangeStream.prototype, 'tryNext').mockImplementation(() => new Promise(() => {}));
+  onTestFinished(() => spy.mockRestore());
+  const seen = [];
+  void follow(reader, 0, 1).then((entries) => seen.push(...entries));
+  await expect.poll(() => spy.mock.calls.length).toBe(1);
+  await writer.append(0, [entry('k', 'news')]);
+  await expect.poll(() => seen.map(textOf)).toEqual(['news']);
 });

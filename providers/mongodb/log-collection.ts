@@ -5,10 +5,12 @@
 // therefore raises the partition's start in the head before it deletes, and whoever reads or writes a pack looks at the
 // head afterwards: a pack that begins before the start does not count.
 import { randomUUID } from 'node:crypto';
-import type { Binary, Document } from 'mongodb';
+import type { Document } from 'mongodb';
 import { MillraceError } from '../../core/errors.ts';
+import { isObject } from '../../core/options.ts';
+import { MAX_PARTITIONS } from '../../core/ports/rules.ts';
 import { type Connection, DUPLICATE_KEY } from './connection.ts';
-import { checkFormat, FORMAT } from './format.ts';
+import { areCounts, checkFormat, damaged, FORMAT } from './format.ts';
 
 /** The place just after a pack. */
 export interface Mark {
@@ -27,7 +29,7 @@ export interface PackOutline extends Mark {
 export interface Pack extends PackOutline {
   readonly format: number;
   /** The entries, in the embedded log's encoding. */
-  readonly blocks: readonly Binary[];
+  readonly blocks: readonly unknown[];
 }
 
 export interface Head {
@@ -48,6 +50,17 @@ export function tailOf(head: Head, partition: number, last: PackOutline | undefi
   const start = startOf(head, partition);
   return last !== undefined && last.offset >= start.end ? last : start;
 }
+
+const isMark = (mark: Mark | undefined): boolean => areCounts(mark?.end, mark?.bytes, mark?.timestamp);
+
+const isOutline = (pack: PackOutline): boolean => isMark(pack) && areCounts(pack.offset) && pack.offset < pack.end;
+
+const isHead = ({ incarnation, partitions, starts, pleas }: Head): boolean =>
+  typeof incarnation === 'string' &&
+  areCounts(partitions - 1, partitions, MAX_PARTITIONS - partitions) &&
+  isObject(starts) &&
+  Object.values<Mark>(starts).every(isMark) &&
+  isObject(pleas);
 
 const HEAD = { _id: 'head' };
 // Both indexes hold a pack's whole outline, so that only a reader of entries makes the server load a pack.
@@ -86,8 +99,19 @@ export class LogCollection {
     if (head === undefined || head.incarnation !== this.#incarnation) {
       throw new MillraceError('LOG_REPLACED', `The MongoDB collection ${this.name} was dropped while it was in use.`);
     }
-    checkFormat(head.format, `The log ${this.name}`);
+    checkFormat(head.format, `The head of ${this.name}`);
+    if (!isHead(head)) throw damaged(`The head of ${this.name}`);
     return head;
+  }
+
+  nameOf({ partition, offset }: PackOutline): string {
+    return `The pack at offset ${offset} of partition ${partition} of ${this.name}`;
+  }
+
+  /** Offsets are worked out from outlines, so a damaged one must not be built on. */
+  checked<T extends PackOutline>(pack: T): T {
+    if (isOutline(pack)) return pack;
+    throw damaged(this.nameOf(pack));
   }
 
   /** Resolves with false if another writer has taken the offset. */
@@ -120,12 +144,21 @@ export class LogCollection {
   /** The last pack that begins at or before `offset`. */
   async outlineAt(partition: number, offset = Number.MAX_SAFE_INTEGER): Promise<PackOutline | undefined> {
     const options = { sort: { offset: -1 }, hint: 'offsets', projection: OUTLINE, limit: 1 } as const;
-    return (await this.connection.find<PackOutline>(this.name, { partition, offset: { $lte: offset } }, options))[0];
+    const [pack] = await this.connection.find<PackOutline>(this.name, { partition, offset: { $lte: offset } }, options);
+    return pack && this.checked(pack);
   }
 
   oldest(limit: number): Promise<PackOutline[]> {
     const options = { sort: BY_TIME as Document, hint: 'times', projection: OUTLINE, limit };
-    return this.connection.find(this.name, { timestamp: { $gte: 0 } }, options);
+    // A damaged pack is passed over here, and deleted along with the one after it.
+    const sound = {
+      timestamp: { $gte: 0 },
+      partition: { $gte: 0 },
+      offset: { $gte: 0 },
+      end: { $gt: 0 },
+      bytes: { $gte: 0 },
+    };
+    return this.connection.find(this.name, sound, options);
   }
 
   /** The head, and where every partition ends. The server answers with one index seek for each. */
@@ -136,7 +169,7 @@ export class LogCollection {
       { $group: { _id: '$partition', ...firsts } },
     ]);
     const head = await this.head();
-    const byPartition = new Map(lasts.map((last) => [last.partition, last]));
+    const byPartition = new Map(lasts.filter(isOutline).map((last) => [last.partition, last]));
     return { head, tails: Array.from({ length: head.partitions }, (_, n) => tailOf(head, n, byPartition.get(n))) };
   }
 
@@ -155,9 +188,6 @@ export class LogCollection {
 
   plead(partition: number, pauseMs: number): Promise<void> {
     const u = { $inc: { [`pleas.${partition}.count`]: 1 }, $set: { [`pleas.${partition}.pauseMs`]: pauseMs } };
-    return this.connection.apply({
-      update: this.name,
-      updates: [{ q: HEAD, u }],
-    });
+    return this.connection.apply({ update: this.name, updates: [{ q: HEAD, u }] });
   }
 }

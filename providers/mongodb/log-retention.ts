@@ -17,20 +17,21 @@ export async function enforceRetention(
     const cutoff = Date.now() - maxAgeMs;
     const starts = new Map<number, Mark>();
     let bytes = tails.reduce((sum, tail, partition) => sum + tail.bytes - startOf(head, partition).bytes, 0);
-    let removed = 0;
+    let passed = 0;
     for (const pack of packs) {
       const start = starts.get(pack.partition) ?? startOf(head, pack.partition);
       if (pack.offset < start.end) {
         // A pass that was cut short, or a stale writer, left this one behind.
         starts.set(pack.partition, start);
-      } else {
+      } else if (pack.end <= (tails[pack.partition]?.end ?? 0)) {
+        // A pack that claims to end past its partition is damaged, and would take all the others with it.
         if ((pack.timestamp >= cutoff && bytes <= maxBytes) || mustWait(pack)) break;
         bytes -= pack.bytes - start.bytes;
         starts.set(pack.partition, pack);
       }
-      removed++;
+      passed++;
     }
-    if (removed > 0) await collection.trim(starts);
-    if (removed < limit) return;
+    if (starts.size > 0) await collection.trim(starts);
+    if (passed < limit || (starts.size === 0 && limit > 1)) return;
   }
 }

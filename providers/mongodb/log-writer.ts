@@ -81,7 +81,7 @@ export class PartitionWriter {
       throw new Error(`retention passed offset ${offset} of partition ${this.#partition} while it was being written`);
     }
     const plea = head.pleas[this.#partition];
-    this.#pauseMs = plea !== undefined && plea.count !== this.#pleas ? plea.pauseMs : 0;
+    this.#pauseMs = plea && plea.count !== this.#pleas ? Math.min(plea.pauseMs, MAX_PAUSE_MS) : 0;
     this.#pleas = plea?.count;
     this.#wroteAt = performance.now();
   }

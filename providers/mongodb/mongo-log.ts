@@ -2,10 +2,11 @@ import { MillraceError, messageOf } from '../../core/errors.ts';
 import type { Log, LogBounds, LogEntry, LogInfo, LogPage, NewEntry, ReadRequest } from '../../core/ports/log.ts';
 import type { Logger } from '../../core/ports/logger.ts';
 import type { StoreLogOptions } from '../../core/ports/store.ts';
+import { checkValue } from '../embedded/layout.ts';
 import { encodePacks, entryCount, PackReader } from '../embedded/pack.ts';
 import { checkOffset, checkPartition, MAX_ENTRY_BYTES, PAGE_BYTES, pageLimit } from '../memory/local-log.ts';
 import type { Connection } from './connection.ts';
-import { checkFormat } from './format.ts';
+import { bytesOf, checkFormat, damaged } from './format.ts';
 import { LogCollection, type Pack, startOf, tailOf } from './log-collection.ts';
 import { enforceRetention } from './log-retention.ts';
 import { LogTails } from './log-tails.ts';
@@ -69,13 +70,9 @@ export class MongoLog implements Log {
       // A second look finds the pack that arrived just after the first.
       for (let looks = 0; looks < 2; looks++) {
         const packs = await this.#packsAt(partition, from);
-        const [first, last] = [packs[0], packs.at(-1)];
-        if (first !== undefined && last !== undefined) {
+        if (packs[0] !== undefined) {
           const head = await this.#collection.head(partition);
-          if (first.offset >= startOf(head, partition).end) {
-            this.#tails.advance(partition, last);
-            return this.#page(partition, from, packs);
-          }
+          if (packs[0].offset >= startOf(head, partition).end) return this.#page(partition, from, packs);
         }
         const bounds = await this.#bounds(partition);
         checkOffset(partition, from, bounds);
@@ -136,23 +133,44 @@ export class MongoLog implements Log {
     const entries: LogEntry[] = [];
     let [next, bytes, used] = [from, 0, 0];
     for (const pack of packs) {
-      checkFormat(pack.format, `A pack of ${this.#collection.name}`);
-      let end = pack.offset;
-      for (const stored of pack.blocks) {
-        const { buffer, byteOffset, length } = stored.value();
-        const block = Buffer.from(buffer, byteOffset, length);
-        end += entryCount(block);
-        bytes += length;
-        if (end <= from) continue;
-        const reader = new PackReader(block, end, pack.timestamp);
-        for (reader.skipTo(from); reader.offset < end; ) entries.push(reader.next());
+      const before = entries.length;
+      try {
+        bytes += this.#unpack(pack, from, entries);
+      } catch (error) {
+        // The packs before a damaged one are served, and the read that begins at it is refused.
+        if (used === 0) throw error;
+        entries.length = before;
+        break;
       }
+      this.#tails.advance(partition, pack);
       [next, used] = [pack.end, used + 1];
       if (bytes >= 2 * PAGE_BYTES || entries.length >= 2 * PAGE_ENTRIES) break;
     }
     const fullness = Math.max(bytes / PAGE_BYTES, (next - (packs[0] as Pack).offset) / PAGE_ENTRIES);
     this.#pagePacks.set(partition, Math.ceil(used / fullness));
     return { entries, next };
+  }
+
+  /** Adds a pack's entries from `from` on, and gives its weight. */
+  #unpack(pack: Pack, from: number, entries: LogEntry[]): number {
+    checkFormat(pack.format, this.#collection.nameOf(pack));
+    this.#collection.checked(pack);
+    try {
+      let [end, bytes] = [pack.offset, 0];
+      for (const stored of pack.blocks) {
+        const block = checkValue(bytesOf(stored) ?? Buffer.alloc(0));
+        end += entryCount(block);
+        bytes += block.length;
+        if (end > pack.end) break;
+        if (end <= from) continue;
+        const reader = new PackReader(block, end, pack.timestamp);
+        for (reader.skipTo(from); reader.offset < end; ) entries.push(reader.next());
+      }
+      if (end !== pack.end) throw new Error(`Its entries end at offset ${end}, and it says ${pack.end}.`);
+      return bytes;
+    } catch (error) {
+      throw damaged(this.#collection.nameOf(pack), error);
+    }
   }
 
   #scheduleRetention(): void {

@@ -1,9 +1,9 @@
-import type { Binary, Document } from 'mongodb';
+import type { Document } from 'mongodb';
 import { MillraceError, quote } from '../../core/errors.ts';
 import type { Log } from '../../core/ports/log.ts';
 import type { RecordWrite, Store, StoreContext, StoredRecord, StoreLogOptions } from '../../core/ports/store.ts';
 import { Connection } from './connection.ts';
-import { checkFormat } from './format.ts';
+import { areCounts, bytesOf, checkFormat, FORMAT, isNewer } from './format.ts';
 import { MongoLog } from './mongo-log.ts';
 import { checkOptions, type MongoStoreOptions } from './options.ts';
 import { writeRecords } from './record-writes.ts';
@@ -13,7 +13,7 @@ interface RecordDocument {
   readonly format: number;
   readonly version: number;
   readonly fence: number;
-  readonly value: Binary;
+  readonly value: unknown;
   readonly shard?: number;
   readonly dueAt: number;
 }
@@ -92,7 +92,10 @@ class MongoStore implements Store {
     { after, limit }: { after?: StoredRecord | undefined; limit: number },
   ): Promise<StoredRecord[]> {
     const page = (filter: Document, room: number) =>
-      this.#find({ shard, ...filter }, { sort: { dueAt: 1, _id: 1 }, hint: 'due', limit: room });
+      this.#find(
+        { shard, _id: { $type: 'string' }, ...filter },
+        { sort: { dueAt: 1, _id: 1 }, hint: 'due', limit: room },
+      );
     if (after?.due === undefined) return await page({ dueAt: { $lte: until } }, limit);
     // Two ranges, so that a page among many records due at one time does not step over those before it.
     const tied = await page({ dueAt: { $eq: after.due.at, $lte: until }, _id: { $gt: after.key } }, limit);
@@ -124,9 +127,12 @@ class MongoStore implements Store {
   }
 }
 
+/** A damaged document reads as a record with no bytes, which fails its own user and not all that share the query. */
 function toRecord({ _id: key, format, version, fence, value, shard, dueAt }: RecordDocument): StoredRecord {
-  checkFormat(format, `The record ${quote(key)}`);
-  return { key, version, fence, value: value.value(), due: shard === undefined ? undefined : { shard, at: dueAt } };
+  if (isNewer(format)) checkFormat(format, `The record ${quote(key)}`);
+  const due = shard === undefined ? undefined : { shard, at: dueAt };
+  const bytes = format === FORMAT && areCounts(version, fence) ? bytesOf(value) : undefined;
+  return { key, version, fence, value: bytes ?? new Uint8Array(0), due };
 }
 
 /** The least text that comes after all that start with `prefix`, if there is one. */

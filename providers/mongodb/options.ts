@@ -1,11 +1,12 @@
 import { integer, rule, shape } from '../../core/options.ts';
 
-/** Options of `mongoStore`. */
+/** Where `mongoStore` keeps its data. Writes and reads are by majority, whatever the URL asks for. */
 export interface MongoStoreOptions {
   /** A `mongodb://` or `mongodb+srv://` connection string, with any credentials and TLS settings. */
   readonly url: string;
+  /** 1 to 63 letters, digits, `_` or `-`. It is created if it is missing, and services may share one. */
   readonly database: string;
-  /** How long one request may go unanswered. 10,000 by default. */
+  /** How long one request may go unanswered, from 500 to 120,000. 10,000 by default. */
   readonly timeoutMs?: number | undefined;
 }
 

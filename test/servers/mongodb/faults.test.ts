@@ -7,6 +7,7 @@ import { LogCollection } from '../../../providers/mongodb/log-collection.ts';
 import { entry, keepAll, readAll, textOf } from '../../contracts/log.ts';
 import { newContext } from '../../contracts/store.ts';
 import { freePort } from '../../support/scratch.ts';
+import { customerSilo, Orders } from '../support/counting.ts';
 import { privateMongoServer } from '../support/mongodb.ts';
 
 const database = 'millrace';
@@ -249,6 +250,78 @@ describe('a log that several share', () => {
       expect((await following).map(textOf)).toEqual([`news ${offset}`]);
     }
     expect(context.logger.lines[0].message).toMatch(/not a replica set/);
+  });
+});
+
+describe('a document that someone damaged', () => {
+  const majority = { writeConcern: { w: 'majority' } };
+  const corrupt = (words) => ({ code: 'CORRUPT_DATA', message: expect.stringContaining(words) });
+
+  test('fails its own grain, and none that is read or due with it', async () => {
+    const context = newContext();
+    const start = () => customerSilo({ ...context, store: mongoStore({ url: server.url, database }) });
+    const harms = [
+      { value: 'text' },
+      { value: null },
+      { value: Buffer.of(1, 0x92) },
+      { format: 'x' },
+      { version: '1' },
+    ];
+    const first = await start();
+    for (const key of ['sound', ...harms.keys()]) await first.silo.stream(Orders, key).next({ n: 1 });
+    await first.silo.drain();
+    await first.silo.stop();
+    for (const [key, harm] of harms.entries()) {
+      await records(context).updateOne({ _id: `grain/customer/${key}` }, { $set: { ...harm, shard: 9999, dueAt: 1 } });
+    }
+    await records(context).insertOne({ _id: 7, shard: 9999, dueAt: 1 }, majority);
+
+    const { numbers } = await start();
+    const answers = ['sound', ...harms.keys()].map((key) => numbers(key).catch((error) => error));
+    expect(await Promise.all(answers)).toMatchObject([[1], ...harms.map((_, key) => corrupt(`grain/customer/${key}`))]);
+    expect(await (await openStore(context)).due(9999, 1, { limit: 10 })).toHaveLength(harms.length);
+  });
+
+  test('stops the reader at its pack, and no other, until it is restored', async () => {
+    const context = newContext();
+    const log = await openLog(context);
+    for (const text of ['a', 'b', 'c']) await log.append(0, [entry('k', text)]);
+    const sound = await packs(context).findOne({ offset: 1 });
+    const blocks = [null, [], ['text'], [Buffer.of(1, 0, 1, 0, 0, 0xff)], [sound.blocks[0], sound.blocks[0]]];
+    for (const harm of [...blocks.map((each) => ({ blocks: each })), { end: 1 }, { end: 1e9 }, { timestamp: 'x' }]) {
+      await packs(context).replaceOne({ offset: 1 }, { ...sound, ...harm }, majority);
+      expect(await log.read(0, { from: 0 })).toMatchObject({ entries: [{ offset: 0 }], next: 1 });
+      await expect(log.read(0, { from: 1 })).rejects.toMatchObject(corrupt('offset 1 of partition 0'));
+      expect(await log.read(0, { from: 2 })).toMatchObject({ entries: [{ offset: 2 }], next: 3 });
+    }
+    await packs(context).replaceOne({ offset: 1 }, sound, majority);
+    await log.append(0, [entry('k', 'd')]);
+    expect((await readAll(log, 0)).map(textOf)).toEqual(['a', 'b', 'c', 'd']);
+  });
+
+  test('does not make retention drop the packs after it', async () => {
+    const context = newContext();
+    const log = await openLog(context);
+    for (const text of ['a', 'b', 'c']) await log.append(0, [entry('k', text)]);
+    await packs(context).updateOne({ offset: 0 }, { $set: { end: 1e9, timestamp: 1 } });
+    await packs(context).updateOne({ offset: 1 }, { $set: { timestamp: 2 } }, majority);
+    await openLog(context, { retention: { maxAgeMs: 3_600_000 } });
+    await expect.poll(() => packs(context).countDocuments({ offset: 0 })).toBe(0);
+    expect((await readAll(log, 0)).map(textOf)).toEqual(['c']);
+  });
+
+  test('is not appended to, nor taken for the head', async () => {
+    const context = newContext();
+    await (await openLog(context)).append(0, [entry('k')]);
+    await packs(context).updateOne({ offset: 0 }, { $set: { end: '1' } }, majority);
+    const log = await openLog(context);
+    await expect(log.append(0, [entry('k')])).rejects.toMatchObject(corrupt('offset 0 of partition 0'));
+    expect(await log.append(1, [entry('k')])).toEqual([0]);
+    const sound = await packs(context).findOne({ _id: 'head' });
+    for (const harm of [{ partitions: 1e9 }, { partitions: 0 }, { starts: null }, { starts: { 0: { end: 'x' } } }]) {
+      await packs(context).replaceOne({ _id: 'head' }, { ...sound, ...harm }, majority);
+      await expect(openLog(context)).rejects.toMatchObject(corrupt('The head'));
+    }
   });
 });
 

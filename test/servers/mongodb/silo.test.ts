@@ -3,7 +3,7 @@ import { mongoStore } from 'millrace/mongodb';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { recordingLogger } from '../../support/scratch.ts';
 import { customerSilo, Orders, persist, upTo } from '../support/counting.ts';
-import { privateMongoServer, uniqueDatabase, withMongo } from '../support/mongodb.ts';
+import { privateMongoServer, privateMongoSet, uniqueDatabase, withMongo } from '../support/mongodb.ts';
 
 let server = null;
 
@@ -43,7 +43,8 @@ test('grains outlive their silo, keep a second silo out, and can be found by typ
   expect(found).toEqual(['grain/customer/ada', 'grain/customer/eu%2f42']);
 });
 
-test('every event counts once and in order, through two grains, when mongod is killed twice under load', async () => {
+/** Keeps events flowing through two grains during `harm`, and then checks that each counted once and in order. */
+async function underLoad(url, harm) {
   const Copies = defineStream('copies');
   const relay = (type, from, to) =>
     class extends Grain {
@@ -67,7 +68,7 @@ test('every event counts once and in order, through two grains, when mongod is k
   const grains = [relay('first', Orders, Copies), relay('second', Copies, undefined)];
   const logger = recordingLogger();
   const said = (pattern) => logger.lines.filter((line) => pattern.test(line.message)).length;
-  const store = mongoStore({ url: server.url, database: uniqueDatabase(), timeoutMs: 2000 });
+  const store = mongoStore({ url, database: uniqueDatabase(), timeoutMs: 2000 });
   const silo = await startSilo({ grains, store, logger });
   onTestFinished(() => silo.stop());
 
@@ -85,15 +86,7 @@ test('every event counts once and in order, through two grains, when mongod is k
   };
 
   await progress();
-  // The first outage is over before any call gives up, and the second is not.
-  await server.kill();
-  await server.start();
-  await progress();
-  const warnings = said(/is failing/);
-  await server.kill();
-  await expect.poll(() => said(/is failing/)).toBeGreaterThan(warnings);
-  await server.start();
-  await progress();
+  await harm({ progress, said });
   done = true;
   await Promise.all(producers);
   await silo.drain();
@@ -103,5 +96,32 @@ test('every event counts once and in order, through two grains, when mongod is k
     expect(tallies).toEqual(sent.map((count) => ({ count, misplaced: 0 })));
   }
   expect(await silo.deadLetters.list()).toEqual([]);
-  expect(said(/works again/)).toBeGreaterThan(0);
+}
+
+test('every event counts once and in order when mongod is killed twice under load', () =>
+  underLoad(server.url, async ({ progress, said }) => {
+    // The first outage is over before any call gives up, and the second is not.
+    await server.kill();
+    await server.start();
+    await progress();
+    const warnings = said(/is failing/);
+    await server.kill();
+    await expect.poll(() => said(/is failing/)).toBeGreaterThan(warnings);
+    await server.start();
+    await progress();
+    await expect.poll(() => said(/works again/)).toBeGreaterThan(0);
+  }));
+
+test('every event counts once and in order when the primary of three members freezes, and the next is killed', async () => {
+  const set = await privateMongoSet();
+  onTestFinished(set.stop);
+  await underLoad(set.url, async ({ progress }) => {
+    const first = await set.primary();
+    await first.freeze();
+    await progress();
+    first.thaw();
+    await progress();
+    await (await set.primary()).kill();
+    await progress();
+  });
 });

@@ -55,22 +55,41 @@ async function becomePrimary(client, port) {
   }
 }
 
-/**
- * A mongod that only the caller uses, with fail points enabled: a replica set of one, unless it is `standalone`.
- * It has `url`, `port`, `kill(signal)`, `start()`, `freeze()`, `thaw()` and `stop()`.
- */
-export async function privateMongoServer({ standalone = false } = {}) {
+async function startMongod(flags, ready = undefined) {
   const command = await findMongod();
   const dir = await mkdtemp(join(tmpdir(), 'millrace-mongod-'));
   const port = await freePort();
   const url = `mongodb://127.0.0.1:${port}/?directConnection=true`;
   const args = [
     ...['--dbpath', dir, '--bind_ip', '127.0.0.1', '--port', String(port), '--nounixsocket', '--quiet'],
-    ...['--wiredTigerCacheSizeGB', '1', '--setParameter', 'enableTestCommands=1'],
-    ...(standalone ? [] : ['--replSet', 'rs0']),
+    ...['--wiredTigerCacheSizeGB', '1', '--setParameter', 'enableTestCommands=1', ...flags],
   ];
-  const ready = standalone ? undefined : () => withMongo(url, (client) => becomePrimary(client, port));
-  return { url, ...(await nativeServer({ command, args, dir, port, ready })) };
+  const whenUp = ready && (() => withMongo(url, (client) => ready(client, port)));
+  return { url, ...(await nativeServer({ command, args, dir, port, ready: whenUp })) };
+}
+
+/**
+ * A mongod that only the caller uses, with fail points enabled: a replica set of one, unless it is `standalone`.
+ * It has `url`, `port`, `kill(signal)`, `start()`, `freeze()`, `thaw()` and `stop()`.
+ */
+export function privateMongoServer({ standalone = false } = {}) {
+  return standalone ? startMongod([]) : startMongod(['--replSet', 'rs0'], becomePrimary);
+}
+
+/** A replica set of three such servers that is quick to elect: `{ url, primary(), stop() }`. */
+export async function privateMongoSet() {
+  const servers = await Promise.all([0, 1, 2].map(() => startMongod(['--replSet', 'rs0'])));
+  const members = servers.map(({ port }, _id) => ({ _id, host: `127.0.0.1:${port}` }));
+  const settings = { electionTimeoutMillis: 1000, heartbeatIntervalMillis: 200 };
+  const admin = (url, command) => withMongo(url, (client) => client.db('admin').command(command));
+  await admin(servers[0].url, { replSetInitiate: { _id: 'rs0', members, settings } });
+  const url = `mongodb://${members.map(({ host }) => host)}/?replicaSet=rs0`;
+  async function primary() {
+    const { me } = await admin(url, { hello: 1 });
+    return servers.find(({ port }) => me.endsWith(`:${port}`));
+  }
+  await primary();
+  return { url, primary, stop: async () => void (await Promise.all(servers.map((server) => server.stop()))) };
 }
 
 /** The server in MILLRACE_MONGODB_URL, or else a new one. It may be shared, so use `uniqueDatabase()`. */

@@ -6,4 +6,9 @@ export type {
   AzureQueueStreamsOptions,
 } from './options.ts';
 export { azureQueueOutput } from './output.ts';
-export { type AzureQueueSender, azureQueueSender } from './sender.ts';
+export {
+  type AzureQueueSender,
+  type AzureQueueSenderStream,
+  type AzureQueueSendOptions,
+  azureQueueSender,
+} from './sender.ts';

@@ -13,7 +13,7 @@ import {
 } from '../../core/options.ts';
 import type { FilterChoice } from '../../core/ports/filter.ts';
 import type { Retention } from '../../core/ports/log.ts';
-import { namespaceRule } from '../../core/streams/definition.ts';
+import { oneNamespace } from '../kafka/key-field.ts';
 import { storeStreamsRules } from '../store-streams/store-streams.ts';
 
 /** How to reach a storage account: `connectionString`, or else `url` with `credential`. */
@@ -26,12 +26,13 @@ export interface AzureQueueAccount {
   readonly credential?:
     | { getToken(scopes: string | string[]): Promise<{ token: string; expiresOnTimestamp: number } | null> }
     | undefined;
-  /** How long one request may go unanswered. 10,000 by default. */
+  /** How long one request may go unanswered, from 100 to 120,000. 10,000 by default. */
   readonly timeoutMs?: number | undefined;
 }
 
-/** Options of `azureQueueStreams`. */
+/** Which queues feed the streams, how their messages are routed, and the log that keeps them. */
 export interface AzureQueueStreamsOptions extends AzureQueueAccount {
+  /** At least one name. A missing queue is created. All feed one log, and nothing else should read them. */
   readonly queues: readonly string[];
   /** The streams that plain JSON messages belong to. Without it, only a Millrace sender's messages can be routed. */
   readonly namespace?: string | undefined;
@@ -39,31 +40,33 @@ export interface AzureQueueStreamsOptions extends AzureQueueAccount {
   readonly keyField?: string | undefined;
   /** How messages are written. The default, `'auto'`, takes both JSON and base64 of JSON. */
   readonly encoding?: 'auto' | 'base64' | 'text' | undefined;
-  /** How long a received message is hidden from other receivers, rounded up to seconds. 30,000 by default. */
+  /** How long a received message is hidden from other receivers, rounded up to seconds: 1 s to 7 days, and 30,000 by default. */
   readonly visibilityMs?: number | undefined;
   /** The longest pause between polls of an empty queue. 2,000 by default. */
   readonly maxPollMs?: number | undefined;
-  /** How many batches of 32 messages a silo works on at once, for each busy queue. 4 by default. */
+  /** How many batches of 32 messages a silo works on at once, for each busy queue. At most 64, and 4 by default. */
   readonly concurrency?: number | undefined;
   /** Of the log behind the queues. 8 by default, and fixed when the log is created. */
   readonly partitions?: number | undefined;
+  /** How much the log behind the queues keeps: seven days or 16 GiB by default. */
   readonly retention?: Retention | undefined;
   /** The filter of each subscription that names none. */
   readonly filter?: FilterChoice | undefined;
 }
 
-/** Options of `azureQueueOutput`. */
+/** Which queue gets the items, and in what form. */
 export interface AzureQueueOutputOptions extends AzureQueueAccount {
+  /** Its name: 3 to 63 lower-case letters, digits or hyphens. It is created if it is missing. */
   readonly queue: string;
-  /** `'base64'` by default, which is what Azure Functions expects. */
+  /** `'base64'` by default, which is what Azure Functions expects. It leaves 48 KiB of a message's 64. */
   readonly encoding?: 'base64' | 'text' | undefined;
   /** When a message that nobody took is deleted, rounded up to seconds. By default, never. */
   readonly timeToLiveMs?: number | undefined;
-  /** How many messages are on their way at once. 16 by default. */
+  /** How many messages are on their way at once. At most 256, and 16 by default. */
   readonly concurrency?: number | undefined;
 }
 
-/** Options of `azureQueueSender`. */
+/** Which queue a sender writes to, and in what form. */
 export interface AzureQueueSenderOptions extends AzureQueueOutputOptions {
   /** The classes whose instances events may hold, under the names that the receiving silo gives them. */
   readonly classes?: Readonly<Record<string, abstract new (...args: never[]) => object>> | undefined;
@@ -102,7 +105,7 @@ const streamsShape = withAccount(
   {
     ...storeStreamsRules,
     queues: listOf(queueName, { min: 1 }),
-    namespace: namespaceRule,
+    namespace: oneNamespace,
     keyField: text,
     encoding: oneOf('auto', 'base64', 'text'),
     visibilityMs: integer(1000, WEEK_MS),
@@ -115,9 +118,6 @@ const streamsShape = withAccount(
 export const checkStreamsOptions: Rule = (value, path) => {
   streamsShape(value, path);
   const { namespace, keyField } = value as AzureQueueStreamsOptions;
-  if (namespace?.includes('*')) {
-    throw new MillraceError('INVALID_OPTION', `${path}.namespace must be one namespace, not a pattern.`);
-  }
   if (keyField !== undefined && namespace === undefined) {
     throw new MillraceError('INVALID_OPTION', `${path}.keyField needs a namespace, which names the messages' streams.`);
   }

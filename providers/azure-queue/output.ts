@@ -16,14 +16,14 @@ const MAX_RESERVATIONS = 100;
  * Write-only streams: each item becomes one plain JSON message, at least once, on a queue that other programs read.
  * Nothing is kept, so a subscriber to these streams gets nothing.
  */
-export function azureQueueOutput(given: AzureQueueOutputOptions): DurableProvider {
-  checkOutputOptions(given, 'azureQueueOutput options');
-  const options = { ...given };
+export function azureQueueOutput(options: AzureQueueOutputOptions): DurableProvider {
+  checkOutputOptions(options, 'azureQueueOutput options');
+  const settings = { ...options };
   return {
     kind: 'durable',
     writeOnly: true,
     encoding: 'json',
-    createLog: (context) => new OutputLog(options, context),
+    createLog: (context) => new OutputLog(settings, context),
   };
 }
 

@@ -1,15 +1,12 @@
-import { messageOf, quote } from '../../core/errors.ts';
-import { type Key, keyText } from '../../core/grains/keys.ts';
+import { messageOf } from '../../core/errors.ts';
 import type { NewEntry } from '../../core/ports/log.ts';
+import { keyIn } from '../kafka/key-field.ts';
 import { fromMessage } from './encoding.ts';
 import { checkVersion, entryOf, isEnvelope } from './envelope.ts';
 import type { AzureQueueStreamsOptions } from './options.ts';
 import type { Message } from './queue.ts';
 
 type Routing = Pick<AzureQueueStreamsOptions, 'namespace' | 'keyField' | 'encoding'>;
-
-const member = (data: unknown, name: string): unknown =>
-  typeof data === 'object' && data !== null && Object.hasOwn(data, name) ? Reflect.get(data, name) : undefined;
 
 /** The entries of one message. It never throws: what cannot be routed is one entry with a `fault` and all its bytes. */
 export function entriesOf(
@@ -43,11 +40,6 @@ export function entriesOf(
     return refuse('The message is not from a Millrace sender, and azureQueueStreams has no namespace for others.');
   }
   if (keyField === undefined) return [{ ...whole, key: queue }];
-  const key = member(data, keyField) ?? keyField.split('.').reduce(member, data);
-  if (key === undefined) return refuse(`The message has no field ${quote(keyField)} to take its key from.`);
-  try {
-    return [{ ...whole, key: keyText(key as Key) }];
-  } catch (error) {
-    return refuse(`The field ${quote(keyField)} is no key. ${messageOf(error)}`);
-  }
+  const key = keyIn(data, keyField);
+  return typeof key === 'string' ? [{ ...whole, key }] : refuse(key.fault);
 }

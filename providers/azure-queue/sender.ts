@@ -17,23 +17,27 @@ import { Queue } from './queue.ts';
 
 /** Publishes through an Azure queue, from a program that has no silo. */
 export interface AzureQueueSender {
-  /** Both methods resolve once the queue has the events. Sending again under the same `id` counts once. */
-  stream<T>(
-    stream: StreamDefinition<T>,
-    key: Key,
-  ): {
-    next(item: T, options?: { id?: string | undefined; signal?: AbortSignal | undefined }): Promise<void>;
-    nextBatch(
-      items: readonly T[],
-      options?: { id?: string | undefined; signal?: AbortSignal | undefined },
-    ): Promise<void>;
-  };
+  /** A handle on one stream, which costs nothing to make. The stream's schema checks each item before any is sent. */
+  stream<T>(stream: StreamDefinition<T>, key: Key): AzureQueueSenderStream<T>;
   /** Waits for the sends that have begun, and refuses any more. */
   close(): Promise<void>;
+  /** Closes it at the end of an `await using` block. */
+  [Symbol.asyncDispose](): Promise<void>;
 }
 
-interface SendOptions {
+/** One stream of a sender. There are no tokens, since an event has no place until a silo has received it. */
+export interface AzureQueueSenderStream<T> {
+  /** Resolves once the queue has the event. With its envelope it may weigh 48 KiB in base64, or 64 KiB in text. */
+  next(item: T, options?: AzureQueueSendOptions): Promise<void>;
+  /** Resolves once the queue has them all. They keep their order only if they fit in one message. */
+  nextBatch(items: readonly T[], options?: AzureQueueSendOptions): Promise<void>;
+}
+
+/** For one `next` or `nextBatch` of a sender. */
+export interface AzureQueueSendOptions {
+  /** At most 256 characters. Sending again under the same id counts once. */
   readonly id?: string | undefined;
+  /** Ends the wait with `ABORTED`. The events may still be sent. */
   readonly signal?: AbortSignal | undefined;
 }
 
@@ -64,7 +68,13 @@ export async function azureQueueSender(options: AzureQueueSenderOptions): Promis
     await packer.add(Array.from(checked, (item, index) => eventJson(to, ids(index), codec.encode(item))));
   }
 
-  async function send(stream: StreamDefinition, to: StreamId, items: unknown, given: SendOptions, batch: boolean) {
+  async function send(
+    stream: StreamDefinition,
+    to: StreamId,
+    items: unknown,
+    given: AzureQueueSendOptions,
+    batch: boolean,
+  ) {
     checkSendOptions(given, `${batch ? 'nextBatch' : 'next'} options`);
     if (closed) throw new MillraceError('SILO_STOPPED', 'This sender is closed.');
     if (!Array.isArray(items)) throw new MillraceError('INVALID_ARGUMENT', 'nextBatch takes an array of items.');
@@ -77,6 +87,11 @@ export async function azureQueueSender(options: AzureQueueSenderOptions): Promis
     });
   }
 
+  async function close(): Promise<void> {
+    closed = true;
+    await Promise.allSettled(sends);
+  }
+
   return {
     stream(stream, key) {
       const { namespace, isPattern } = definitionOf(stream);
@@ -87,9 +102,7 @@ export async function azureQueueSender(options: AzureQueueSenderOptions): Promis
         nextBatch: (items, given = {}) => send(stream, to, items, given, true),
       };
     },
-    async close() {
-      closed = true;
-      await Promise.allSettled(sends);
-    },
+    close,
+    [Symbol.asyncDispose]: close,
   };
 }

@@ -1,15 +1,25 @@
+import { MAX_CONTEXT_CHARACTERS } from '../../core/calls/context.ts';
 import { quote } from '../../core/errors.ts';
+import { MAX_KEY_LENGTH } from '../../core/grains/keys.ts';
 import type { LogEntry } from '../../core/ports/log.ts';
-import { type Fault, keyFromField, nameOf, textOf } from './foreign-keys.ts';
+import { keyFromValue, nameOf, textOf } from './foreign-keys.ts';
+import type { Fault } from './key-field.ts';
 import type { Settings } from './options.ts';
 import { timeOfBatch } from './protocol/batch.ts';
 import type { RecordCursor, Span } from './protocol/record.ts';
-import { HEADERS, MAX_ID_LENGTH, MAX_KEY_LENGTH } from './record-format.ts';
+import { HEADERS, MAX_ID_LENGTH } from './record-format.ts';
 
 type Draft = { -readonly [Field in keyof LogEntry]: LogEntry[Field] };
 
 const EMPTY: Buffer = Buffer.alloc(0);
 const MAX_NAMESPACE_LENGTH = 4096;
+const MAX_FAULT_BYTES = 4096;
+/** JSON spells a character in six bytes at most. */
+const MAX_CONTEXT_BYTES = 6 * MAX_CONTEXT_CHARACTERS;
+/** What any record may expand to. JSON of this size can take twenty times as much of the heap. */
+const RECORD_BYTES = 4 * 2 ** 20;
+
+const head = ({ start, length }: Span, most: number): Span => ({ start, length: Math.min(length, most) });
 
 function matches(bytes: Buffer, { start, length }: Span, expected: Buffer): boolean {
   if (length !== expected.length) return false;
@@ -32,17 +42,19 @@ function numberOf(bytes: Buffer, { start, length }: Span): number | undefined {
 /** Turns records into entries. Whatever a record holds, the result is an entry: an odd one carries a `fault`. */
 export class EntryReader {
   readonly #settings: Settings;
+  readonly #maxRecordBytes: number;
   readonly #keyHeader: Buffer | undefined;
   readonly #keyFromField: ((payload: Buffer) => string | Fault) | undefined;
   readonly #foreignNamespace: string;
   #lastNamespace = '';
   #lastNamespaceBytes = EMPTY;
 
-  constructor(settings: Settings) {
+  constructor(settings: Settings, maxBatchBytes = 0) {
     const { keyHeader, keyField, codec } = settings;
     this.#settings = settings;
+    this.#maxRecordBytes = Math.max(RECORD_BYTES, maxBatchBytes);
     this.#keyHeader = keyHeader === undefined ? undefined : Buffer.from(keyHeader);
-    this.#keyFromField = keyField === undefined ? undefined : keyFromField(keyField, codec);
+    this.#keyFromField = keyField === undefined ? undefined : keyFromValue(keyField, codec);
     this.#foreignNamespace = settings.namespace ?? settings.topic;
   }
 
@@ -50,6 +62,7 @@ export class EntryReader {
     const { bytes, value, headerName: name, headerValue: header } = record;
     const payload = value.length > 0 ? bytes.subarray(value.start, value.start + value.length) : EMPTY;
     const entry = this.#blank(record.offset, record.timestamp, payload);
+    if (record.size > this.#maxRecordBytes && record.size > record.storedBytes) return this.#oversized(entry, record);
     let namespace: string | undefined;
     let kind: string | undefined;
     let id: Span | undefined;
@@ -60,10 +73,10 @@ export class EntryReader {
       else if (matches(bytes, name, HEADERS.id)) id = { start: header.start, length: header.length };
       else if (matches(bytes, name, HEADERS.floor)) entry.floor = numberOf(bytes, header);
       else if (matches(bytes, name, HEADERS.types)) entry.types = nameOf(bytes, header);
-      else if (matches(bytes, name, HEADERS.context)) entry.context = textOf(bytes, header);
+      else if (matches(bytes, name, HEADERS.context)) entry.context = textOf(bytes, head(header, MAX_CONTEXT_BYTES));
       else if (matches(bytes, name, HEADERS.kind)) kind = nameOf(bytes, header);
       else if (matches(bytes, name, HEADERS.foreign)) entry.foreign = true;
-      else if (matches(bytes, name, HEADERS.fault)) entry.fault = nameOf(bytes, header);
+      else if (matches(bytes, name, HEADERS.fault)) entry.fault = nameOf(bytes, head(header, MAX_FAULT_BYTES));
     }
 
     if (id !== undefined && id.length > 0) entry.id = textOf(bytes, id) ?? nameOf(bytes, id);
@@ -86,6 +99,14 @@ export class EntryReader {
     const entry = this.#blank(lastOffset, timeOfBatch(batch), batch);
     entry.foreign = true;
     entry.fault = `The record batch that ends at offset ${lastOffset} cannot be read: ${reason}.`;
+    return entry;
+  }
+
+  /** Nothing in it is parsed. A record that the broker stores at its full size is never one of these. */
+  #oversized(entry: Draft, { size }: RecordCursor): LogEntry {
+    entry.payload = entry.payload.subarray(0, RECORD_BYTES);
+    entry.foreign = true;
+    entry.fault = `The record expands to ${size} bytes, and the limit is ${this.#maxRecordBytes}.`;
     return entry;
   }
 

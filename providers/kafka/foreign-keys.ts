@@ -2,12 +2,8 @@
 import { isUtf8 } from 'node:buffer';
 import { messageOf, quote } from '../../core/errors.ts';
 import type { EventCodec } from '../../core/ports/provider.ts';
+import { type Fault, keyIn } from './key-field.ts';
 import type { Span } from './protocol/record.ts';
-
-/** Why a record cannot be delivered. */
-export interface Fault {
-  readonly fault: string;
-}
 
 const BINARY_PREFIX = 'bytes:';
 
@@ -29,28 +25,16 @@ export function nameOf(bytes: Buffer, span: Span): string {
   return BINARY_PREFIX + bytes.toString('hex', span.start, span.start + span.length);
 }
 
-const own = (value: unknown, name: string): unknown =>
-  typeof value === 'object' && value !== null && Object.hasOwn(value, name)
-    ? (value as Record<string, unknown>)[name]
-    : undefined;
-
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
 /** Gives a function that finds the key in a record's value. */
-export function keyFromField(field: string, codec: EventCodec | undefined): (payload: Buffer) => string | Fault {
-  const path = field.split('.');
+export function keyFromValue(field: string, codec: EventCodec | undefined): (payload: Buffer) => string | Fault {
   return (payload) => {
-    let key: unknown;
     try {
-      const body = codec === undefined ? JSON.parse(utf8.decode(payload)) : codec.decode(payload);
-      key = own(body, field) ?? path.reduce(own, body);
+      // A codec may change its input, which is decoded again for each subscriber.
+      return keyIn(codec === undefined ? JSON.parse(utf8.decode(payload)) : codec.decode(Buffer.from(payload)), field);
     } catch (error) {
       return { fault: `The record's value, which holds its key, cannot be decoded: ${quote(messageOf(error))}` };
     }
-    if (typeof key === 'string' && key !== '' && key.isWellFormed()) return key;
-    // A larger number has been rounded, and could name another's stream.
-    if (Number.isSafeInteger(key) || typeof key === 'bigint') return String(key);
-    if (key === undefined || key === null) return { fault: `The record's value has no field ${quote(field)}.` };
-    return { fault: `The field ${quote(field)} is not a key: it must be non-empty text or an integer below 2^53.` };
   };
 }

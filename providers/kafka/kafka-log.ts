@@ -42,7 +42,7 @@ export class KafkaLog implements Log {
       const offsets = new Offsets(cluster);
       this.#parts = {
         offsets,
-        reader: new TopicReader(cluster, offsets),
+        reader: new TopicReader(cluster, offsets, maxBatchBytes),
         writer: new TopicWriter(cluster, offsets, maxBatchBytes),
         progress: groupId === false ? undefined : new ProgressMirror(cluster, groupId),
       };

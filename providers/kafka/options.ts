@@ -15,36 +15,42 @@ import {
 import type { FilterChoice } from '../../core/ports/filter.ts';
 import type { EventCodec } from '../../core/ports/provider.ts';
 import { DEFAULT_PARTITIONS, filterChoice, firstStart, MAX_PARTITIONS } from '../../core/ports/rules.ts';
+import { oneNamespace } from './key-field.ts';
+import { COMPRESSIONS } from './protocol/compression.ts';
 
 /** How a silo proves who it is to the brokers. */
 export type KafkaSasl =
   | {
+      /** `'plain'` sends the password as it is, so use it with `ssl`. */
       readonly mechanism: 'plain' | 'scram-sha-256' | 'scram-sha-512';
+      /** The principal that the brokers' ACLs name. */
       readonly username: string;
+      /** It never appears in an error or a log line. */
       readonly password: string;
     }
   | {
+      /** Signs in with a bearer token, and again on a new connection before the session ends. */
       readonly mechanism: 'oauthbearer';
       /** Gives a current token. It is called for each new connection, so it should cache. */
       readonly oauthBearerProvider: () => Promise<{ value: string }>;
     };
 
-/** Options of `kafkaStreams`. */
+/** Which topic holds the streams, how to reach it, and how to read records that other programs write to it. */
 export interface KafkaStreamsOptions {
   /** Some of the cluster's brokers, as `host:port`. */
   readonly brokers: readonly string[];
   /** The topic that all of this provider's streams share. It is created if it is missing. */
   readonly topic: string;
-  /** For a topic that has to be created. 8 by default. */
+  /** For a topic that has to be created: from 1 to 1,024, and 8 by default. */
   readonly partitions?: number | undefined;
   /** For a topic that has to be created. The brokers' `default.replication.factor` by default. */
   readonly replicationFactor?: number | undefined;
 
-  /** For a topic that others write: the namespace of the streams that their records belong to. */
+  /** For a topic that others write: the namespace of the streams that their records belong to. Without it they are dead letters. */
   readonly namespace?: string | undefined;
-  /** The header of a foreign record that holds its stream key, in place of the record's key. */
+  /** The header of a foreign record that holds its stream key, in place of the record's key. It needs `namespace`. */
   readonly keyHeader?: string | undefined;
-  /** The field of a foreign record's body that holds its stream key. Dots reach into nested objects. */
+  /** The field of a foreign record's body that holds its stream key. Dots reach into nested objects. Not with `keyHeader`. */
   readonly keyField?: string | undefined;
   /** What a foreign record with a null value becomes: a dead letter (the default), or its stream's `complete` mark. */
   readonly tombstones?: 'dead-letter' | 'complete' | undefined;
@@ -60,8 +66,9 @@ export interface KafkaStreamsOptions {
   /** The consumer group that shows progress: `millrace.<serviceId>.<provider name>` by default, or `false` for none. */
   readonly groupId?: string | false | undefined;
 
-  /** `true`, or the options of Node's `tls.connect`. */
+  /** `true` for TLS, or the options of Node's `tls.connect`. `false` by default. */
   readonly ssl?: boolean | ConnectionOptions | undefined;
+  /** The credentials. By default the silo does not sign in. */
   readonly sasl?: KafkaSasl | undefined;
   /** The name that the brokers' logs and quotas know. `millrace` by default. */
   readonly clientId?: string | undefined;
@@ -105,13 +112,13 @@ const checkOptions = shape(
     ),
     partitions: integer(1, MAX_PARTITIONS),
     replicationFactor: integer(1, 32_767),
-    namespace: name,
+    namespace: oneNamespace,
     keyHeader: name,
     keyField: name,
     tombstones: oneOf('dead-letter', 'complete'),
     from: firstStart,
     codec: withMethods('an object with encode and decode methods', 'encode', 'decode'),
-    compression: oneOf('none', 'gzip', 'snappy', 'lz4', 'zstd'),
+    compression: oneOf(...COMPRESSIONS),
     filter: filterChoice,
     groupId: rule('a string of 1 to 255 characters, or false', (value) => value === false || isName(value)),
     ssl: rule('true, false or an object of TLS options', (value) => typeof value === 'boolean' || isObject(value)),

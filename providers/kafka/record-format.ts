@@ -13,7 +13,6 @@ export const HEADERS = {
   fault: Buffer.from('millrace-fault'),
 };
 
-export const MAX_KEY_LENGTH = 4096;
 export const MAX_ID_LENGTH = 512;
 
 /** More than a batch of one record adds to an entry's weight: its header, our headers' names, and all lengths. */

@@ -1,18 +1,15 @@
-import { MillraceError, messageOf } from '../../core/errors.ts';
-import type { LogEntry, LogPage, ReadRequest } from '../../core/ports/log.ts';
+import { MillraceError } from '../../core/errors.ts';
+import type { LogPage, ReadRequest } from '../../core/ports/log.ts';
 import { BRIEF_RETRY_MS, type Cluster, type Leader } from './client/cluster.ts';
 import { brokerError } from './client/driver.ts';
 import { EntryReader } from './entry-reader.ts';
 import { LongPoll } from './long-poll.ts';
 import type { Offsets } from './offsets.ts';
 import { type Address, addressText } from './options.ts';
-import { openBatch, splitBatches } from './protocol/batch.ts';
+import { PageBuilder } from './page-builder.ts';
+import { type Batch, splitBatches } from './protocol/batch.ts';
 import { FETCH, type Fetched, type FetchPosition } from './protocol/fetch.ts';
 import { READ_AHEAD_BYTES, ReadAhead, type Run } from './read-ahead.ts';
-
-/** A page ends with the batch that passes either of these. */
-const PAGE_ENTRIES = 1000;
-const PAGE_BYTES = 2 ** 20;
 
 const MAX_FETCH_BYTES = 2 ** 20;
 const MIN_FETCH_BYTES = 2 ** 15;
@@ -26,10 +23,10 @@ export class TopicReader {
   readonly #readAhead = new ReadAhead();
   readonly #polls = new Map<string, LongPoll>();
 
-  constructor(cluster: Cluster, offsets: Offsets) {
+  constructor(cluster: Cluster, offsets: Offsets, maxBatchBytes: number) {
     this.#cluster = cluster;
     this.#offsets = offsets;
-    this.#entries = new EntryReader(cluster.settings);
+    this.#entries = new EntryReader(cluster.settings, maxBatchBytes);
   }
 
   async read(partition: number, request: ReadRequest): Promise<LogPage> {
@@ -38,32 +35,13 @@ export class TopicReader {
       this.#readAhead.take(partition, from) ??
       (await this.#cluster.retry('read', BRIEF_RETRY_MS, () => this.#fetchRun(partition, request)));
 
-    const entries: LogEntry[] = [];
-    let [next, used, bytes] = [from, 0, 0];
-    for (const batch of run.batches) {
-      if (entries.length >= PAGE_ENTRIES || bytes >= PAGE_BYTES) break;
-      if (batch.bytes !== undefined && batch.end > from)
-        bytes += await this.#decode(batch.bytes, batch.end, from, entries);
-      next = Math.max(next, batch.end);
-      used++;
-    }
-    if (used < run.batches.length) this.#readAhead.keep(partition, next, { ...run, batches: run.batches.slice(used) });
-    return { entries, next };
-  }
-
-  /** Adds a batch's entries from `from` on, and gives its expanded size. */
-  async #decode(batch: Buffer, end: number, from: number, entries: LogEntry[]): Promise<number> {
-    const before = entries.length;
-    try {
-      const records = await openBatch(batch);
-      while (records.nextRecord()) if (records.offset >= from) entries.push(this.#entries.read(records));
-      return records.bytes.length;
-    } catch (error) {
-      if (error instanceof MillraceError) throw error;
-      entries.length = before;
-      entries.push(this.#entries.unreadable(batch, end - 1, messageOf(error)));
-      return batch.length;
-    }
+    const builder = new PageBuilder(this.#entries, from);
+    let used = 0;
+    while (used < run.batches.length && (await builder.add(run.batches[used] as Batch))) used++;
+    const { page } = builder;
+    const batches = run.batches.slice(used);
+    if (batches.length > 0) this.#readAhead.keep(partition, page.next, { ...run, batches });
+    return page;
   }
 
   async #fetchRun(partition: number, { from, wait, signal }: ReadRequest): Promise<Run> {

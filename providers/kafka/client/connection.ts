@@ -43,6 +43,16 @@ export class Connection {
     queue.scheduleCheckPendingRequests = () => {
       if (queue.pending.length > 0) schedule();
     };
+
+    // It parses inside the socket's listener, where a throw would end the process.
+    const processData = this.#connection.processData.bind(this.#connection);
+    this.#connection.processData = (bytes) => {
+      try {
+        processData(bytes);
+      } catch (error) {
+        this.destroy("does not speak Kafka's protocol", error);
+      }
+    };
   }
 
   get isBroken(): boolean {

@@ -15,6 +15,7 @@ export interface DriverConnection {
   readonly requestQueue: RequestQueue;
   /** How long the broker honours a sign-in, in milliseconds, or 0 for ever. */
   readonly sessionLifetime: { toNumber(): number };
+  processData(bytes: Buffer): void;
   send<T>(exchange: {
     request: { apiKey: number; apiVersion: number; apiName: string; encode(): unknown };
     response: { decode(bytes: Buffer): T; parse(decoded: T): T };

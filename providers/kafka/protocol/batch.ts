@@ -3,7 +3,7 @@ import { MillraceError } from '../../../core/errors.ts';
 import { driver } from '../client/driver.ts';
 import { COMPRESSIONS, type Compression, compressor } from './compression.ts';
 import type { Fetched } from './fetch.ts';
-import { RecordCursor } from './record.ts';
+import { RecordCursor, validTime } from './record.ts';
 import { readInt64 } from './wire.ts';
 
 /** Where each field of the header starts. */
@@ -23,6 +23,9 @@ const AT = {
   count: 57,
 };
 export const BATCH_HEADER_BYTES = 61;
+
+/** The most that librdkafka can be told to put in a batch. */
+const MAX_RECORDS = 1_000_000;
 
 const MAGIC = 2;
 const CODEC_BITS = 0x07;
@@ -80,10 +83,13 @@ export async function openBatch(batch: Buffer): Promise<RecordCursor> {
   const attributes = batch.readInt16BE(AT.attributes);
   const compression = COMPRESSIONS[attributes & CODEC_BITS];
   if (compression === undefined) throw new Error('its compression is unknown');
+  const count = batch.readInt32BE(AT.count);
+  if (count > MAX_RECORDS) throw new Error(`it has ${count} records, and the limit is ${MAX_RECORDS}`);
   const body = batch.subarray(BATCH_HEADER_BYTES);
   const stamped = (attributes & APPEND_TIME_BIT) !== 0;
   return new RecordCursor(compression === 'none' ? body : await (await compressor(compression)).expand(body), {
-    count: batch.readInt32BE(AT.count),
+    count,
+    storedBytes: batch.length,
     baseOffset,
     baseTimestamp: readInt64(batch, stamped ? AT.maxTimestamp : AT.baseTimestamp),
     stamped,
@@ -92,7 +98,7 @@ export async function openBatch(batch: Buffer): Promise<RecordCursor> {
 
 /** The time of a batch's latest record, or 0 in older formats. */
 export const timeOfBatch = (batch: Buffer): number =>
-  batch[AT.magic] === MAGIC ? Math.max(0, readInt64(batch, AT.maxTimestamp)) : 0;
+  batch[AT.magic] === MAGIC ? validTime(readInt64(batch, AT.maxTimestamp)) : 0;
 
 /** A broker takes each sequence number of a producer once, which makes it safe to send a batch again. */
 export interface Producer {

@@ -1,6 +1,7 @@
 import { promisify } from 'node:util';
 import { gunzip, gzip } from 'node:zlib';
 import { MillraceError, messageOf } from '../../../core/errors.ts';
+import { LZ4_MAX_RATIO, lz4Size, snappyBlocks, snappySize, zstdSize } from './expansion.ts';
 
 /** In the order of the numbers that a batch's attributes give them. */
 export const COMPRESSIONS = ['none', 'gzip', 'snappy', 'lz4', 'zstd'] as const;
@@ -9,40 +10,17 @@ export type Compression = (typeof COMPRESSIONS)[number];
 /** The most that one batch may expand to. Producers' own buffers are far smaller. */
 const MAX_EXPANDED_BYTES = 128 * 2 ** 20;
 
-export interface Compressor {
+interface Compressor {
   compress(bytes: Buffer): Buffer | Promise<Buffer>;
   expand(bytes: Buffer): Buffer | Promise<Buffer>;
 }
 
-export const asBuffer = (bytes: Uint8Array): Buffer => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+const asBuffer = (bytes: Uint8Array): Buffer => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 
 const tooLarge = (): Error => new Error(`it expands to more than ${MAX_EXPANDED_BYTES} bytes`);
 
 function checkExpanded(length: number): void {
   if (length > MAX_EXPANDED_BYTES) throw tooLarge();
-}
-
-/** Java cuts snappy data into blocks behind this mark and two version numbers. Other clients write one bare block. */
-const SNAPPY_JAVA_MARK = Buffer.from('\x82SNAPPY\0', 'latin1');
-
-function snappyBlocks(bytes: Buffer): Buffer[] {
-  if (!bytes.subarray(0, SNAPPY_JAVA_MARK.length).equals(SNAPPY_JAVA_MARK)) return [bytes];
-  const blocks = [];
-  for (let at = SNAPPY_JAVA_MARK.length + 8; at < bytes.length; ) {
-    const end = at + 4 + bytes.readUInt32BE(at);
-    blocks.push(bytes.subarray(at + 4, end));
-    at = end;
-  }
-  return blocks;
-}
-
-/** The size that a zstd frame's header declares, or 0. The library would allocate it unchecked. */
-function declaredZstdSize(frame: Buffer): number {
-  const descriptor = frame.readUInt8(4);
-  const sizeFlag = descriptor >> 6;
-  const at = 5 + (descriptor & 0x20 ? 0 : 1) + ((1 << (descriptor & 3)) >> 1);
-  if (sizeFlag < 2) return 0;
-  return sizeFlag === 2 ? frame.readUInt32LE(at) : Number(frame.readBigUInt64LE(at));
 }
 
 const LOADERS: Record<Compression, () => Promise<Compressor>> = {
@@ -56,15 +34,14 @@ const LOADERS: Record<Compression, () => Promise<Compressor>> = {
       }),
   }),
 
-  // The formats of snappy and lz4 bound their own expansion, at about 21 and 255 times, so the check can come after.
   async snappy() {
     const snappy = await import('snappy');
     return {
       compress: (bytes) => snappy.compressSync(bytes),
       expand(bytes) {
-        const expanded = Buffer.concat(snappyBlocks(bytes).map((block) => snappy.uncompressSync(block) as Buffer));
-        checkExpanded(expanded.length);
-        return expanded;
+        const blocks = snappyBlocks(bytes);
+        checkExpanded(blocks.reduce((sum, block) => sum + snappySize(block), 0));
+        return Buffer.concat(blocks.map((block) => snappy.uncompressSync(block) as Buffer));
       },
     };
   },
@@ -74,9 +51,8 @@ const LOADERS: Record<Compression, () => Promise<Compressor>> = {
     return {
       compress: (bytes) => lz4.compressFrameSync(bytes),
       expand(bytes) {
-        const expanded = lz4.decompressFrameSync(bytes);
-        checkExpanded(expanded.length);
-        return expanded;
+        if (bytes.length * LZ4_MAX_RATIO > MAX_EXPANDED_BYTES) checkExpanded(lz4Size(bytes));
+        return lz4.decompressFrameSync(bytes);
       },
     };
   },
@@ -87,7 +63,7 @@ const LOADERS: Record<Compression, () => Promise<Compressor>> = {
     return {
       compress: (bytes) => asBuffer(zstd.compress(bytes, 3)),
       expand(bytes) {
-        checkExpanded(declaredZstdSize(bytes));
+        checkExpanded(zstdSize(bytes));
         try {
           // Java's frames declare no size. The room that is reserved for them costs nothing until it is written to.
           return asBuffer(zstd.decompress(bytes, { defaultHeapSize: MAX_EXPANDED_BYTES }));

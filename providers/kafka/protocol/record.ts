@@ -8,15 +8,23 @@ export interface Span {
 
 interface BatchFacts {
   readonly count: number;
+  /** Its size on the broker, before it was expanded. */
+  readonly storedBytes: number;
   readonly baseOffset: number;
   readonly baseTimestamp: number;
   /** The broker's time stands for every record's own. */
   readonly stamped: boolean;
 }
 
+/** A producer may give any 64 bits for a time. This is the nearest that a `Date` can hold. */
+export const validTime = (timeMs: number): number => Math.min(Math.max(0, timeMs), 8.64e15);
+
 /** Steps through a batch's records, and through each one's headers. Its fields describe the current ones. */
 export class RecordCursor {
   readonly bytes: Buffer;
+  readonly storedBytes: number;
+  /** Of the whole record, with its key and headers. */
+  size = 0;
   offset = 0;
   timestamp = 0;
   readonly key: Span = { start: 0, length: -1 };
@@ -32,6 +40,7 @@ export class RecordCursor {
 
   constructor(bytes: Buffer, batch: BatchFacts) {
     this.bytes = bytes;
+    this.storedBytes = batch.storedBytes;
     this.#batch = batch;
     this.#recordsLeft = batch.count;
   }
@@ -42,9 +51,10 @@ export class RecordCursor {
     const length = this.#varint();
     this.#recordEnd = this.#at + length;
     if (length < 0 || this.#recordEnd > this.bytes.length) throw new Error('a record is cut short');
+    this.size = length;
     this.#at++; // The attributes are unused.
     const delayMs = this.#varint();
-    this.timestamp = Math.max(0, this.#batch.baseTimestamp + (this.#batch.stamped ? 0 : delayMs));
+    this.timestamp = validTime(this.#batch.baseTimestamp + (this.#batch.stamped ? 0 : delayMs));
     this.offset = this.#batch.baseOffset + this.#varint();
     this.#span(this.key);
     this.#span(this.value);

@@ -29,10 +29,10 @@ test.each([
   ['not base64', '{"customer":"ada"}', { ...orders, encoding: 'base64' }],
   ['no field "customer"', '{"name":"ada"}', orders],
   ['no field "constructor"', '{}', { ...orders, keyField: 'constructor' }],
-  ['is no key', '{"customer":null}', orders],
-  ['is no key', '{"customer":""}', orders],
+  ['no field "customer"', '{"customer":null}', orders],
+  ['is not a key', '{"customer":""}', orders],
   // It would be rounded, and so share a stream with its neighbour.
-  ['is no key', '{"customer":9007199254740993}', orders],
+  ['is not a key', '{"customer":9007199254740993}', orders],
   ['has no namespace', '{"customer":"ada"}', {}],
   ['has format 2', envelope([], 2), orders],
   ['event.key is required', envelope([{ namespace: 'n', item: 1 }]), orders],

@@ -117,6 +117,16 @@ describe('a start with no server', () => {
     expect(inspect(error, { depth: null })).not.toContain(PASSWORD);
   });
 
+  test('names a port that answers in another protocol', async () => {
+    const other = createServer((socket) =>
+      socket.on('error', () => {}).once('data', () => socket.write(Buffer.alloc(4))),
+    );
+    await new Promise((resolve) => other.listen(0, '127.0.0.1', resolve));
+    onTestFinished(() => other.close());
+    const broker = `127.0.0.1:${other.address().port}`;
+    expect((await failureOf([broker], {})).message).toContain(`${broker} does not speak Kafka's protocol`);
+  });
+
   test('gives up on a port that accepts and never answers', async () => {
     const silent = createServer((socket) => socket.resume());
     await new Promise((resolve) => silent.listen(0, '127.0.0.1', resolve));
@@ -134,6 +144,8 @@ test.each([
   [{ brokers: ['127.0.0.1:99999'] }, 'brokers[0] must be one "host:port"'],
   [{ topic: 'a b' }, 'topic must be'],
   [{ topic: undefined }, 'topic is required'],
+  [{ namespace: 'my orders' }, 'namespace must be 1 to 200'],
+  [{ namespace: 'orders.*' }, 'not a pattern'],
   [{ keyField: 'id' }, 'set namespace too'],
   [{ namespace: 'ns', keyField: 'id', keyHeader: 'id' }, 'not both'],
   [{ compression: 'brotli' }, "compression must be 'none' or"],

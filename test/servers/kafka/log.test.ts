@@ -286,7 +286,7 @@ describe('records that others write', () => {
   });
 
   test('give their key from a field only when it is exact', async () => {
-    const ids = ['"a"', '42', '9007199254740993', '1.5', '""', '"\\ud800"', '{}', 'null'];
+    const ids = ['"a"', '42', '9007199254740993', '1.5', '""', '"\\ud800"', '{}', 'null', '["eu",7]'];
     const values = [
       ...ids.map((id) => `{"customer":{"id":${id}}}`),
       '{"customer.id":"flat"}',
@@ -299,7 +299,7 @@ describe('records that others write', () => {
       values.map((value) => ({ value })),
     );
     expect(outcomes(entries)).toEqual([
-      ...['a', '42', ...range(5).map(() => saying('is not a key')), saying('no field')],
+      ...['a', '42', ...range(5).map(() => saying('is not a key')), saying('no field'), '["eu","7"]'],
       ...['flat', saying('no field'), saying('cannot be decoded'), saying('cannot be decoded')],
     ]);
   });

@@ -18,6 +18,8 @@ const NOTE_PAUSE_MS = 1_000;
 
 /** Messages that wait for the log. A broker holds QoS 1 to a window of its own, but not QoS 0. */
 const MAX_IN_HAND = 100;
+/** A character takes three bytes at most. */
+const MAX_PAYLOAD_BYTES = 3 * LIMITS.rowCharacters;
 
 /** An error from `handleMessage` makes mqtt.js go on to the next packet without sending its own PUBACK. */
 const NOT_YET = new Error('The message is acknowledged once it is durable.');
@@ -44,6 +46,8 @@ export class MqttIntake {
   readonly #say: (message: string) => void;
   readonly #client: MqttClient;
   readonly #closing = new AbortController();
+  /** By packet number, the messages that we have sent no acknowledgement for. */
+  readonly #owed = new Map<number, { digest: string; storing: Promise<boolean> }>();
   #acknowledged = Promise.resolve(true);
   #inHand = 0;
   #lastTrouble: string | undefined;
@@ -56,7 +60,10 @@ export class MqttIntake {
     const { url, clientId } = options;
     this.#client = connect(url, { clientId, clean: false, resubscribe: false, reconnectOnConnackError: true });
     this.#client.handleMessage = (packet, done) => this.#take(packet, () => done(NOT_YET));
-    this.#client.on('connect', () => this.#subscribe());
+    this.#client.on('connect', ({ sessionPresent }) => {
+      if (!sessionPresent) this.#owed.clear();
+      this.#subscribe();
+    });
     this.#client.on('error', (error) => this.#trouble(error.message || String(Reflect.get(error, 'code'))));
     this.#client.on('offline', () => this.#trouble('the broker is out of reach'));
   }
@@ -87,16 +94,33 @@ export class MqttIntake {
       goOn();
       return;
     }
+    // Only this is kept while the message waits, since its payload may be huge.
+    const number = packet.qos === 1 ? packet.messageId : undefined;
     // A broker marks as retained only the old copy that it sends to each new subscription.
-    const storing = packet.retain || this.#store(this.#publisherOf(packet));
+    const storing = packet.retain || this.#storeOnce(packet, number);
     // MQTT wants acknowledgements in the order of the messages.
     this.#acknowledged = Promise.all([storing, this.#acknowledged]).then(([isStored, isInTurn]) => {
       this.#inHand--;
-      if (isStored && isInTurn && packet.qos === 1 && link.writable) link.write(puback(packet.messageId as number));
+      if (isStored && isInTurn && number !== undefined && link.writable) {
+        this.#owed.delete(number);
+        link.write(puback(number));
+      }
       return isStored && isInTurn;
     });
     if (++this.#inHand < MAX_IN_HAND) goOn();
     else void this.#acknowledged.then(goOn);
+  }
+
+  /** A broker cannot reuse a packet's number before we acknowledge it, so until then a repeat of it is known. */
+  #storeOnce(packet: IPublishPacket, number: number | undefined): Promise<boolean> {
+    const { dup, topic } = packet;
+    const payload = packet.payload as Buffer;
+    if (number === undefined || payload.length > MAX_PAYLOAD_BYTES) return this.#store(this.#publisherOf(packet));
+    const digest = createHash('sha256').update(`${topic}\0`).update(payload).digest('base64url');
+    const owed = this.#owed.get(number);
+    const storing = dup && owed?.digest === digest ? owed.storing : this.#store(this.#publisherOf(packet));
+    this.#owed.set(number, { digest, storing });
+    return storing;
   }
 
   /** Tries until it works. False if the app stops first. */
@@ -135,10 +159,10 @@ export class MqttIntake {
   }
 }
 
-/** A packet's number is reused, so only an id that the device chose can tell a redelivery from an equal reading. */
+/** Across a restart, only an id that the device chose can tell a redelivery from an equal reading. */
 function readMessage(payload: Buffer): { reading: Reading; id: string | undefined } {
   const invalid = (why: string) => new MillraceError('INVALID_EVENT', why);
-  if (payload.length > 3 * LIMITS.rowCharacters) throw invalid(TOO_LONG);
+  if (payload.length > MAX_PAYLOAD_BYTES) throw invalid(TOO_LONG);
   if (!isUtf8(payload)) throw invalid('it is not UTF-8');
   const text = payload.toString();
   const reading = readingOf(text);

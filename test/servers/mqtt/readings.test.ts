@@ -4,8 +4,10 @@ import { join } from 'node:path';
 import { connectAsync } from 'mqtt';
 import { expect, onTestFinished, test } from 'vitest';
 import { MqttIntake } from '../../../apps/iot/serve/mqtt.ts';
+import { deferred } from '../../../core/waiting.ts';
 import { startServing } from '../../apps/iot/serving.ts';
 import { freePort, scratchDir } from '../../support/scratch.ts';
+import { startProxy } from '../cluster/support/proxy.ts';
 import { nativeServer } from '../support/native-server.ts';
 
 /** Debian's Mosquitto on loopback, with a device that publishes to it at QoS 1. */
@@ -23,8 +25,8 @@ async function mosquitto() {
   return { server, url, send };
 }
 
-async function startApp(dir, url) {
-  const app = await startServing(dir, ['--devices', '0', '--mqtt', url]);
+async function startApp(dir, url, env = {}) {
+  const app = await startServing(dir, ['--devices', '0', '--mqtt', url], env);
   await expect.poll(() => app.output.stderr).toContain('MQTT: taking');
   return app;
 }
@@ -88,12 +90,39 @@ test('a message that is not durable yet is not acknowledged, and a retry keeps i
   await expect.poll(() => values).toEqual([1, 2, 3]);
 });
 
-test('bad messages are counted, an old retained one is not, and it outlives its broker', async () => {
+test('a message that comes again because its connection broke before it was durable counts once', async () => {
+  const { server, send } = await mosquitto();
+  const proxy = await startProxy(() => server.port);
+  onTestFinished(proxy.close);
+  const [values, said, flush] = [[], [], deferred()];
+  const next = ({ fields }) => {
+    values.push(fields[0][1]);
+    return flush.promise;
+  };
+  const options = { url: `mqtt://${proxy.address}`, topic: 'readings/#', clientId: 'test' };
+  const intake = new MqttIntake({ stream: () => ({ next }) }, options, (line) => said.push(line));
+  onTestFinished(() => intake.close());
+  await expect.poll(() => said.join()).toContain('taking');
+  for (const text of ['1', '1']) await send('a', text);
+  await expect.poll(() => values).toEqual([1, 1]);
+  proxy.cut('reset');
+  proxy.heal();
+  await send('a', '2');
+  await expect.poll(() => values.at(-1)).toBe(2);
+  flush.resolve();
+  expect(values).toEqual([1, 1, 2]);
+});
+
+test('bad messages are counted in a small heap, an old retained one is not, and it outlives its broker', async () => {
   const { server, url, send } = await mosquitto();
   await send('pump', '1', { retain: true });
-  const app = await startApp(scratchDir(), url);
-  for (const bad of ['{"t":', '[1]', Buffer.from([0xff])]) await send('pump', bad);
-  await send('p'.repeat(257), '1');
+  const app = await startApp(scratchDir(), url, { NODE_OPTIONS: '--max-old-space-size=256' });
+  const deep = `{"t":${'['.repeat(400_000)}${']'.repeat(400_000)}}`;
+  const wide = `{"t":[${'1,'.repeat(400_000)}1]}`;
+  const payloads = ['{"t":', '[1]', '', Buffer.of(0xff), deep, wide, `"${'x'.repeat(1e6)}`, Buffer.alloc(50e6, '1')];
+  for (const bad of payloads) await send('pump', bad);
+  for (const device of ['p'.repeat(257), 'p'.repeat(65_000), ' ']) await send(device, '1');
+  for (let n = 0; n < 2000; n++) await send('pump', 'nonsense', { qos: 0 });
   await send('pump', '2', { retain: true });
   await expect.poll(() => app.events('pump')).toBe(1);
 
@@ -106,7 +135,7 @@ test('bad messages are counted, an old retained one is not, and it outlives its 
   const { code, stdout, stderr } = await app.stop('SIGTERM');
   expect(code).toBe(143);
   expect(JSON.parse(stdout)).toMatchObject({
-    rejected: 4,
+    rejected: payloads.length + 3 + 2000,
     devices: { pump: { fields: { value: { min: 2, max: 4 } } } },
   });
   expect(stderr).toMatch(/"readings\/pump" is rejected.*not valid JSON/);

@@ -6,6 +6,7 @@ import { MillraceError, wrapError } from '../../core/errors.ts';
 import { shape, text } from '../../core/options.ts';
 import { flushDirectory, prepareDirectory } from './data-directory.ts';
 import { Database } from './database.ts';
+import { readerPids } from './ownership.ts';
 
 const DATA = 'data.mdb';
 const FORMAT = 'FORMAT';
@@ -16,6 +17,7 @@ const SUMS = 'SHA256SUMS';
 export interface BackupOptions {
   /** The embedded store's directory. */
   readonly dataDir: string;
+  /** New or empty for a backup, and the backup itself for a restore. */
   readonly backupDir: string;
 }
 
@@ -98,10 +100,7 @@ export async function backupStore(options: BackupOptions): Promise<{ bytes: numb
 }
 
 function isInUse(path: string): Promise<boolean> {
-  return withDatabase(path, ({ lmdb }) => {
-    lmdb.readerCheck();
-    return /^ *\d+ /m.test(lmdb.readerList());
-  }).catch(() => false);
+  return withDatabase(path, (database) => readerPids(database).length > 0).catch(() => false);
 }
 
 /** Checks a backup against its checksums, and copies it into a new or empty data directory. It never replaces data. */

@@ -22,7 +22,8 @@ export const newSeat = (): number => randomInt(2 ** 47);
 
 const lockOf = (seat: number): Buffer => Buffer.from(`${Space.owner}${seat}`);
 
-function readerPids(database: Database): number[] {
+/** The processes that have the directory open. */
+export function readerPids(database: Database): number[] {
   database.lmdb.readerCheck();
   return Array.from(database.lmdb.readerList().matchAll(/^ *(\d+) /gm), (match) => Number(match[1]));
 }

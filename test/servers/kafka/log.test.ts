@@ -344,13 +344,4 @@ describe('records that others write', () => {
     ]);
     expect(entries.filter(({ floor }) => floor !== undefined)).toEqual([]);
   });
-
-  test('are flagged as one when their batch expands past the limit', async () => {
-    const { log, topic } = await openLog(server.brokers, { namespace: 'ns' });
-    const value = Buffer.alloc(2 ** 20);
-    const producer = await foreignProducer(server.brokers);
-    await producer.send({ topic, compression: 1, messages: range(129).map(() => ({ key: 'k', value })) });
-    await log.append(0, [entry('after')]);
-    expect(outcomes(await readAll(log, 0))).toEqual([saying('expands to more than 134217728 bytes'), 'after']);
-  });
 });

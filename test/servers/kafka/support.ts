@@ -1,6 +1,12 @@
 import { Kafka, logLevel, Partitioners } from 'kafkajs';
 import { kafkaStreams } from 'millrace/kafka';
 import { afterAll, beforeAll, expect, onTestFinished } from 'vitest';
+import { Cluster } from '../../../providers/kafka/client/cluster.ts';
+import { brokerError } from '../../../providers/kafka/client/driver.ts';
+import { settingsOf } from '../../../providers/kafka/options.ts';
+import { sealBatch } from '../../../providers/kafka/protocol/batch.ts';
+import { PRODUCE } from '../../../providers/kafka/protocol/produce.ts';
+import { packRecords } from '../../../providers/kafka/protocol/record.ts';
 import { recordingLogger } from '../../support/scratch.ts';
 import { kafkaServer, uniqueTopic } from '../support/kafka.ts';
 
@@ -81,3 +87,22 @@ export async function nextEntries(log, partition, from) {
 }
 
 export const range = (length) => Array.from({ length }, (_, n) => n);
+
+/** Writes `{ value, headers: [[name, text]] }` records as one batch to partition 0, whatever they expand to. */
+export async function produceBatch(brokers, topic, compression, records) {
+  const whole = records.map(({ value, headers = [] }) => ({
+    key: '',
+    value: Buffer.isBuffer(value) ? value : Buffer.from(value),
+    headers: headers.map(([name, text]) => [Buffer.from(name), text]),
+  }));
+  const { bytes, count } = packRecords(whole, 0, Number.POSITIVE_INFINITY);
+  const batch = await sealBatch(bytes, count, { id: -1n, epoch: -1, sequence: -1 }, compression);
+  const cluster = new Cluster(settingsOf({ brokers, topic }));
+  onTestFinished(() => cluster.close());
+  await cluster.retry('write to', 30_000, async () => {
+    const request = { topic: cluster.topic, partition: 0, batch, timeoutMs: 30_000 };
+    const pool = cluster.pool(cluster.leader(0), 'append');
+    const { errorCode } = await pool.use((connection) => connection.send(PRODUCE, request));
+    if (errorCode !== 0) throw brokerError(errorCode);
+  });
+}

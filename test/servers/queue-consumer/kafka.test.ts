@@ -1,9 +1,10 @@
 import { Kafka, logLevel } from 'kafkajs';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../support/scratch.ts';
+import { createTopic, produceBatch } from '../kafka/support.ts';
 import { consoleProduce, kafkaServer, uniqueTopic } from '../support/kafka.ts';
 import { mongoServer, uniqueDatabase, withMongo } from '../support/mongodb.ts';
-import { consumer, someOrders } from './support.ts';
+import { consumer, nested, SMALL_HEAP, someOrders } from './support.ts';
 
 let [kafka, admin] = [null, null];
 beforeAll(async () => {
@@ -95,6 +96,28 @@ test('with state in MongoDB, a follower that is killed in a backlog counts each 
   await expect.poll(() => follower.jsonLines().at(-1)).toMatchObject({ done: 60_000, lag: 0 });
   expect(await follower.kill('SIGINT')).toMatchObject({ status: 0 });
   expect(follower.jsonLines().at(-1)).toEqual(report);
+});
+
+test('in a small heap, bombs and garbage become dead letters, and the orders between them count', async () => {
+  // Snappy cannot make its bomb any smaller.
+  const topic = await createTopic(kafka.brokers, { config: { 'max.message.bytes': 7e6 } });
+  const order = { value: '{"customer":"ada","amount":1}' };
+  const bomb = [{ value: Buffer.alloc(2 ** 27) }];
+  const batches = [
+    ...['gzip', 'snappy', 'lz4', 'zstd'].map((codec) => [codec, bomb, 'expands to more than 134217728 bytes']),
+    ['zstd', Array(1_000_001).fill({ value: '' }), 'the limit is 1000000'],
+    ['zstd', [{ value: `[${'[],'.repeat(1e7)}1]` }], 'the limit is 7000000'],
+    ['zstd', [{ value: `{"customer":"bob","amount":1,"x":${nested(200_000)}}` }], 'nests more than 100 deep'],
+    ['zstd', [{ value: Buffer.of(34, 255, 34), headers: Array(100_000).fill(['h', '']) }], 'cannot be decoded'],
+  ];
+  for (const [codec, records] of batches) {
+    await produceBatch(kafka.brokers, topic, codec, records);
+    await produceBatch(kafka.brokers, topic, 'none', [order]);
+  }
+  const app = consumer(['--kafka', kafka.brokers.join(','), '--topic', topic], SMALL_HEAP);
+  expect(await app.json()).toMatchObject({ orders: batches.length });
+  const { stdout } = await app.run('dead-letters');
+  expect(stdout.match(/INVALID_EVENT.*/g)).toEqual(batches.map(([, , words]) => expect.stringContaining(words)));
 });
 
 test('a broker that is not there is named', async () => {

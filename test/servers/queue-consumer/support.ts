@@ -6,11 +6,15 @@ import { scratchDir } from '../../support/scratch.ts';
 
 const MAIN = fileURLToPath(new URL('../../../dist/apps/queue-consumer/main.js', import.meta.url));
 
+export const SMALL_HEAP = { NODE_OPTIONS: '--max-old-space-size=256' };
+
+export const nested = (depth) => '['.repeat(depth) + ']'.repeat(depth);
+
 /** The built program, in a folder of its own, with `source` after each command's arguments. */
-export function consumer(source, secrets = {}) {
+export function consumer(source, variables = {}) {
   const cwd = scratchDir();
   const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('MILLRACE_'));
-  const env = { ...Object.fromEntries(inherited), ...secrets };
+  const env = { ...Object.fromEntries(inherited), ...variables };
 
   function start(...args) {
     const child = spawn(process.execPath, [MAIN, ...source, ...args], { cwd, env });

@@ -26,10 +26,12 @@ export function packDirectory(dir) {
   return Object.fromEntries(names.map((name) => [name, packed(name)]));
 }
 
-/** An embedded store over a new copy of a packed directory. */
-export function unpackStore(files, defer) {
+/** Gives the path of a new copy. */
+export function unpackDirectory(files, defer) {
   const dataDir = tempDir(defer);
   for (const [name, packed] of Object.entries(files))
     writeFileSync(join(dataDir, name), gunzipSync(Buffer.from(packed, 'base64')));
-  return embeddedStore({ dataDir });
+  return dataDir;
 }
+
+export const unpackStore = (files, defer) => embeddedStore({ dataDir: unpackDirectory(files, defer) });

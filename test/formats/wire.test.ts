@@ -2,7 +2,7 @@ import { createHmac } from 'node:crypto';
 import { connect } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { portOf } from '../core/wire/proxy.ts';
-import { fixture, releases } from './files.ts';
+import { fixture, releases, unpackDirectory } from './files.ts';
 import {
   bodyOf,
   FAILURE,
@@ -32,12 +32,16 @@ function steady([kind, id, body, ...rest], surveys) {
   return [kind, id, body, ...rest];
 }
 
-test.each(releases())('a client of %s is admitted, and is answered as it was', async (release) => {
-  const recorded = fixture(release, 'wire').frames.map(({ from, frame }) => ({
+/** Plays the dialler's part to a silo of today, and expects each of the listener's messages. */
+async function replay(release, part) {
+  const recorded = fixture(release, 'wire')[part].map(({ from, frame }) => ({
     from,
     frame: Buffer.from(frame, 'base64'),
   }));
-  const silo = await listeningSilo(fixture(release, 'embedded'), onTestFinished);
+  const silo = await listeningSilo(
+    unpackDirectory(fixture(release, 'embedded').dataDir, onTestFinished),
+    onTestFinished,
+  );
   const socket = connect(portOf(silo.address), '127.0.0.1').setNoDelay(true);
   onTestFinished(() => void socket.destroy());
   const received = [];
@@ -65,10 +69,10 @@ test.each(releases())('a client of %s is admitted, and is answered as it was', a
       .flatMap(messagesIn)
       .map((message) => steady(message, surveys));
   for (const { from, frame } of recorded) {
-    if (from === 'client') socket.write(frame);
+    if (from === 'dialler') socket.write(frame);
     for (const message of messagesIn(frame)) {
       const [kind, id, operation] = message;
-      if (from === 'silo')
+      if (from === 'listener')
         await expect
           .poll(() => heard().find((each) => each[0] === kind && each[1] === id))
           .toEqual(steady(message, surveys));
@@ -76,7 +80,17 @@ test.each(releases())('a client of %s is admitted, and is answered as it was', a
     }
   }
 
+  return silo;
+}
+
+test.each(releases())('a client of %s is admitted, and is answered as it was', async (release) => {
+  const silo = await replay(release, 'client');
   await silo.drain();
   const lines = ['implicit 1 acme', 'implicit 2', 'implicit 3', 'error broken', 'complete'];
   expect(await silo.grain('meter', 'by-wire').seen()).toEqual(lines);
+});
+
+test.each(releases())('a silo of %s is admitted, and its calls and deliveries are served', async (release) => {
+  const alarm = (await replay(release, 'peer')).grain('alarm', 'all');
+  expect((await alarm.seen()).at(-1)).toBe('hot 7');
 });

@@ -11,7 +11,7 @@ import { WRITTEN_AT } from './app.ts';
 import { packDirectory, storeLog, tempDir } from './files.ts';
 import { writeHistory } from './history.ts';
 import { azureEnvelopes, azureLog, createLastingTopic, dumpKafka, dumpMongo } from './servers.ts';
-import { recordConversation } from './wire.ts';
+import { recordClient, recordPeer } from './wire.ts';
 
 /** Enough events for the embedded log to write two levels of its stream index. */
 const INDEXED_EVENTS = 8500;
@@ -31,7 +31,10 @@ async function started(start, defer) {
 const writers = {
   embedded: (defer) => onEmbedded(defer, storeLog, INDEXED_EVENTS),
 
-  wire: (defer, { embedded }) => recordConversation(embedded, defer),
+  wire: async (defer, { embedded }) => ({
+    client: await recordClient(embedded, defer),
+    peer: await recordPeer(embedded, defer),
+  }),
 
   async mongodb(defer) {
     const where = { url: (await started(privateMongoServer, defer)).url, database: 'fixture' };

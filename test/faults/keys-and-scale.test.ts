@@ -112,7 +112,8 @@ describe.each(stores)('on the %s store', (_, newStore) => {
 
 test('a 128 MB heap gets through a backlog of two million events with slow handlers', async ({ signal }) => {
   const program = fileURLToPath(new URL('./programs/backlog.mjs', import.meta.url));
-  const args = ['--max-old-space-size=128', program, scratchDir()];
+  // Node 24's young generation would outgrow so small an old one, and make every collection a full one.
+  const args = ['--max-old-space-size=128', '--max-semi-space-size=16', program, scratchDir()];
   const { stdout } = await promisify(execFile)(process.execPath, args, { signal });
 
   expect(JSON.parse(stdout)).toEqual({ backlog: 2_000_000, inOrder: 2_000_000, letters: 0 });

@@ -102,3 +102,16 @@ test('a silo raises the fence of each grain and checkpoint that it takes over, s
   const after = await fencesAfter(2);
   expect(after.map((fence, index) => fence > before[index])).toEqual([true, true, true]);
 });
+
+test("a turn whose record another writer has changed is undone, and the grain goes on from that writer's", async () => {
+  const store = memoryStore();
+  const { silo } = await startRig(store, { grains: [Counter] });
+  const counter = silo.grain(Counter, 'a');
+  await counter.keep('first');
+  const [first] = await store.read(['grain/counter/a']);
+  await counter.keep('second');
+  expect(await store.write([{ ...first, version: first.version + 1 }])).toEqual([true]);
+
+  await expect(counter.keep('stale')).rejects.toMatchObject({ code: 'STORE_CONFLICT' });
+  expect(await counter.seen()).toEqual(['first']);
+});

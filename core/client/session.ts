@@ -21,6 +21,7 @@ import { checkedStarts } from '../wire/checks.ts';
 import type { Connection } from '../wire/connection.ts';
 import { batchLength, toWire } from '../wire/events.ts';
 import { protocolError } from '../wire/frames.ts';
+import { checkWeight, HeapShare, weigh } from '../wire/weight.ts';
 import type {
   CallRequest,
   EventsRequest,
@@ -37,6 +38,29 @@ const MAX_SUBSCRIPTIONS = 100_000;
 const PROGRESS_INTERVAL_MS = 30_000;
 const entryKind = oneOf('item', 'error', 'complete');
 
+/** A value that is shorter is not worth weighing: what every request is counted for covers it. */
+const LIGHT_BYTES = 512;
+const EVENT_WEIGHT = 256;
+const SUBSCRIPTION_WEIGHT = 4096;
+/** A filter's compiled form is this many times as large as its data. */
+const COMPILED_FACTOR = 12;
+
+// The heap is the process's, so all of its silos and their clients have these in common.
+const requests = new HeapShare("Clients' open requests take a quarter of the silo's heap. Await your calls.");
+const subscriptions = new HeapShare("Clients' subscriptions and their filters take a quarter of the silo's heap.");
+
+const weighValue = (bytes: unknown): number =>
+  bytes instanceof Uint8Array && bytes.length >= LIGHT_BYTES ? weigh(bytes) : 0;
+
+/** Counts `weight` until the work is done, or refuses to begin it. */
+function holding(weight: number, work: () => Promise<unknown>): Promise<unknown> {
+  requests.take(weight);
+  if (weight === 0) return work();
+  return (async () => work())().finally(() => {
+    requests.held -= weight;
+  });
+}
+
 function checkResumption(channel: DurableChannel | undefined, starts: Starts, log: number | undefined): void {
   if (log !== channel?.layout.tag)
     throw new MillraceError('LOG_REPLACED', 'The subscription was reading another log than the cluster has now.');
@@ -52,13 +76,14 @@ function checkResumption(channel: DurableChannel | undefined, starts: Starts, lo
 export class ClientSession {
   readonly #cluster: Cluster;
   readonly #connection: Connection;
-  readonly #subscriptions = new Map<number, Promise<OutsideSubscription>>();
+  readonly #subscriptions = new Map<number, { opening: Promise<OutsideSubscription>; weight: number }>();
   #client: string | undefined;
   readonly #timer = setInterval(() => this.#sendProgress(), PROGRESS_INTERVAL_MS).unref();
 
   constructor(cluster: Cluster, connection: Connection) {
     this.#cluster = cluster;
     this.#connection = connection;
+    connection.share = requests;
   }
 
   end(): void {
@@ -71,9 +96,9 @@ export class ClientSession {
   serve(operation: string, payload: unknown, signal: AbortSignal | undefined): unknown {
     switch (operation) {
       case 'call':
-        return this.#call(payload as CallRequest, signal);
+        return holding(weighValue((payload as CallRequest)[2][1]), () => this.#call(payload as CallRequest, signal));
       case 'publish':
-        return this.#publish(payload as PublishRequest);
+        return holding(weighValue((payload as PublishRequest)[2]), () => this.#publish(payload as PublishRequest));
       case 'subscribe':
         return this.#subscribe(payload as SubscribeRequest);
       case 'unsubscribe':
@@ -136,7 +161,9 @@ export class ClientSession {
     if (!Array.isArray(items) || (!batch && items.length !== 1))
       throw protocolError('A publish holds no list of items.');
     const context = parseContext(contextText);
-    return channel.publish({ stream, kind, items, batch, id, context: context && asciiJson(context) });
+    return holding(batch ? items.length * EVENT_WEIGHT : 0, () =>
+      channel.publish({ stream, kind, items, batch, id, context: context && asciiJson(context) }),
+    );
   }
 
   #forget(stream: StreamName, name: string): Promise<void> {
@@ -146,6 +173,7 @@ export class ClientSession {
 
   #resolve(name: StreamName, options: Uint8Array): Promise<Starts> {
     const { channel, id } = this.#locate(name);
+    checkWeight(weighValue(options));
     const to = decodeValue(options, this.#cluster.services.outside);
     startOptions(to, 'rewind options');
     return channel.resolveStart(id, to as StartOptions);
@@ -167,24 +195,28 @@ export class ClientSession {
       pulled: pulled === true,
       resume,
     };
-    const opening = OutsideSubscription.open(
-      services,
-      location,
-      listener,
-      decodeValue(bytes, services.outside) as SubscribeOptions,
-    );
-    this.#subscriptions.set(number, opening);
-    opening.catch(() => this.#subscriptions.delete(number));
+    const weight = SUBSCRIPTION_WEIGHT + COMPILED_FACTOR * weighValue(bytes);
+    subscriptions.take(weight);
+    const open = async (): Promise<OutsideSubscription> =>
+      OutsideSubscription.open(services, location, listener, decodeValue(bytes, services.outside) as SubscribeOptions);
+    const opening = open();
+    this.#subscriptions.set(number, { opening, weight });
+    opening.catch(() => void this.#remove(number));
     return [(await opening).starts, durable?.layout.tag];
   }
 
   async #unsubscribe([number, forget, reached = []]: UnsubscribeRequest): Promise<void> {
     const starts = checkedStarts(reached);
-    const opening = this.#subscriptions.get(number);
-    this.#subscriptions.delete(number);
-    const handle = await opening;
+    const handle = await this.#remove(number);
     handle?.reach(starts);
     await (forget ? handle?.unsubscribe() : handle?.close());
+  }
+
+  #remove(number: number): Promise<OutsideSubscription> | undefined {
+    const { opening, weight = 0 } = this.#subscriptions.get(number) ?? {};
+    this.#subscriptions.delete(number);
+    subscriptions.held -= weight;
+    return opening;
   }
 
   #receiver(number: number): Receiver {
@@ -201,7 +233,7 @@ export class ClientSession {
 
   /** Keeps an idle subscription's place up to date at the client, so that retention is not past it at a reconnection. */
   #sendProgress(): void {
-    for (const [number, opening] of this.#subscriptions)
+    for (const [number, { opening }] of this.#subscriptions)
       opening.then((handle) => this.#tell([number, handle.progress(), undefined]), ignore);
   }
 

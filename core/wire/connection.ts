@@ -4,6 +4,7 @@ import { pack, unpackAll } from '../values/codec.ts';
 import { describeError, type ErrorDetails, reviveError } from '../values/error-details.ts';
 import { aborted, deferred, isThenable } from '../waiting.ts';
 import { type FrameReader, frameOf, protocolError } from './frames.ts';
+import { checkWeight, type HeapShare, weigh } from './weight.ts';
 
 export const MAX_MESSAGE_BYTES = 16 * 2 ** 20;
 /** Messages of one tick share a frame, which is sent early once it is this large. */
@@ -11,6 +12,8 @@ const FULL_FRAME_BYTES = 256 * 1024;
 /** With this much unsent, requests are refused, and the listening side stops reading until the other has caught up. */
 const MAX_UNSENT_BYTES = 64 * 2 ** 20;
 const MAX_OPEN_REQUESTS = 250_000;
+/** The memory that a request takes while it is served, beside its payload. */
+const REQUEST_WEIGHT = 2048;
 const PING_INTERVAL_MS = 1000;
 /** Counted in pings and not by the clock, so that a pause of our own is not taken for the other side's silence. */
 const MAX_SILENT_PINGS = 10;
@@ -34,6 +37,8 @@ export class Connection {
   /** The id of the latest request that was sent. */
   lastId = 0;
   silentPings = 0;
+  /** Where the requests that it is serving are counted, if anywhere. */
+  share: HeapShare | undefined;
   readonly #socket: Socket;
   readonly #reader: FrameReader;
   readonly #listening: boolean;
@@ -159,6 +164,8 @@ export class Connection {
   #read(): void {
     try {
       for (let frame = this.#reader.next(); frame !== undefined; frame = this.#reader.next()) {
+        // Values travel as bytes, which are weighed by whoever decodes them. This is for what surrounds them.
+        if (frame.length > 2 * FULL_FRAME_BYTES) checkWeight(weigh(frame));
         for (const message of unpackAll(frame)) if (this.#reason === undefined) this.#receive(message);
       }
     } catch (cause) {
@@ -201,6 +208,7 @@ export class Connection {
       }
       this.#served(id);
     };
+    if (this.share !== undefined) this.share.held += REQUEST_WEIGHT;
     try {
       if (++this.#serving > MAX_OPEN_REQUESTS) {
         throw new MillraceError(
@@ -218,6 +226,7 @@ export class Connection {
 
   #served(id: number): void {
     this.#serving--;
+    if (this.share !== undefined) this.share.held -= REQUEST_WEIGHT;
     this.#cancellable.delete(id);
     this.#hangUpIfDone();
   }

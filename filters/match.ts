@@ -1,10 +1,18 @@
 import { createRequire } from 'node:module';
 import type { FilterChoice, FilterEquality, IStreamFilter } from '../core/ports/filter.ts';
-import { checkQuery, type Query } from './query.ts';
+import { checkQuery, isScalar, type Query } from './query.ts';
 
 interface CompiledQuery {
   readonly test: (item: unknown) => boolean;
   readonly equality: FilterEquality | undefined;
+}
+
+type Operator = (operand: unknown[], ...rest: unknown[]) => unknown;
+
+interface Sift {
+  default(query: Query, options: { operations: Record<string, Operator> }): (item: unknown) => boolean;
+  readonly $in: Operator;
+  readonly $nin: Operator;
 }
 
 const require = createRequire(import.meta.url);
@@ -17,15 +25,28 @@ export function match(query: Query): FilterChoice {
 export const matchFilter: IStreamFilter<CompiledQuery> = {
   compile(data) {
     const query = checkQuery(data);
-    const sift: (query: Query) => (item: unknown) => boolean = require('sift').default;
-    return { test: sift(query), equality: equalityOf(query) };
+    const sift: Sift = require('sift');
+    const operations = { $in: withSet(sift.$in), $nin: withSet(sift.$nin) };
+    return { test: sift.default(query, { operations }), equality: equalityOf(query) };
   },
   shouldDeliver: (_stream, item, { test }) => test(item),
   equality: (compiled) => compiled.equality,
 };
 
-const isScalar = (value: unknown): value is string | number | boolean =>
-  ['string', 'number', 'boolean'].includes(typeof value);
+/** A list's scalars become one look-up, since sift would try each against each member of an event's array. */
+function withSet(operator: Operator): Operator {
+  return (list, ...rest) => {
+    const scalars = new Set<unknown>(list.filter(isScalar));
+    const isListed = (value: unknown): boolean => scalars.has(value instanceof Date ? value.getTime() : jsonOf(value));
+    return operator([isListed, ...list.filter((value) => !scalars.has(value))], ...rest);
+  };
+}
+
+/** sift compares an object that has a `toJSON` by what that gives. */
+function jsonOf(value: unknown): unknown {
+  const toJSON: unknown = typeof value === 'object' && value !== null && Reflect.get(value, 'toJSON');
+  return typeof toJSON === 'function' ? toJSON.call(value) : value;
+}
 
 /** Of the equalities that the whole query depends on, text is the likeliest to tell subscribers apart, and a flag the least. */
 function equalityOf(query: Query): FilterEquality | undefined {

@@ -4,13 +4,19 @@ import { suggest } from '../core/options.ts';
 /** A MongoDB-style query: fields, by dotted path, and the values or operators that they must fit. */
 export type Query = Readonly<Record<string, unknown>>;
 
-export const MAX_QUERY_DEPTH = 16;
-export const MAX_QUERY_TERMS = 10_000;
+const MAX_QUERY_DEPTH = 16;
+/** Each term is tried against each member of an event's array, on the thread that runs the grains. */
+const MAX_QUERY_TERMS = 256;
+/** The strings, numbers and booleans that `$in` and `$nin` list cost one look-up in all, so they are no terms. */
+const MAX_LISTED_VALUES = 10_000;
 
 const TYPES = ['string', 'number', 'bool', 'array', 'null', 'timestamp'];
 const isPlain = (value: unknown): value is Query => value != null && Object.getPrototypeOf(value) === Object.prototype;
 const isOrdered = (value: unknown): boolean =>
   typeof value === 'string' || typeof value === 'number' || value instanceof Date;
+
+export const isScalar = (value: unknown): value is string | number | boolean =>
+  ['string', 'number', 'boolean'].includes(typeof value) && !Number.isNaN(value);
 
 function refuse(path: string, problem: string): never {
   throw new MillraceError('INVALID_FILTER', `${quote(path)} ${problem}`);
@@ -19,6 +25,7 @@ function refuse(path: string, problem: string): never {
 /** Queries may come from users, so only the operators that run no code and no regular expression are let through. */
 class QueryCheck {
   #terms = 0;
+  #listed = 0;
 
   query(query: unknown, path: string, depth: number): void {
     if (!isPlain(query)) refuse(path, 'must be an object.');
@@ -45,6 +52,12 @@ class QueryCheck {
     const list = (): unknown[] => (Array.isArray(operand) ? operand : refuse(path, 'must be an array.'));
     const literal = (): void => this.#literal(operand, path, depth);
     const literals = (): void => this.#literal(list(), path, depth);
+    const choices = (): void => {
+      this.#listed += list().length;
+      if (this.#listed > MAX_LISTED_VALUES) refuse('query', `lists more than ${MAX_LISTED_VALUES} values.`);
+      for (const [index, value] of list().entries())
+        if (!isScalar(value)) this.#literal(value, `${path}.${index}`, depth + 1);
+    };
     const ordered = (): void => expect(isOrdered(operand), 'a number, a string or a Date');
     const query = (): void => this.query(operand, path, depth);
     const queries = (): void => {
@@ -58,8 +71,8 @@ class QueryCheck {
       $gte: ordered,
       $lt: ordered,
       $lte: ordered,
-      $in: literals,
-      $nin: literals,
+      $in: choices,
+      $nin: choices,
       $all: literals,
       $exists: () => expect(typeof operand === 'boolean', 'true or false'),
       $size: () => expect(Number.isInteger(operand), 'an integer'),

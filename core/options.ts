@@ -10,6 +10,7 @@ function describe(value: unknown): string {
   if (value === null || ['number', 'boolean', 'undefined'].includes(typeof value)) return String(value);
   if (value === '') return 'an empty string';
   if (Array.isArray(value)) return value.length === 0 ? 'an empty array' : 'an array';
+  if (opaqueKind(value) !== undefined) return `a ${opaqueKind(value)}`;
   return typeof value === 'object' ? 'an object' : `a ${typeof value}`;
 }
 
@@ -58,7 +59,15 @@ export function listOf(item: Rule, { min = 0 }: { min?: number } = {}): Rule {
   };
 }
 
-const object = rule('an object', isObject);
+/** These keep nothing in fields, so they would pass for an object that sets no option. */
+const opaqueKind = (value: unknown): string | undefined =>
+  [Map, Set, Promise].find((type) => value instanceof type)?.name;
+
+// The cheap test comes first, since a publish's options are checked at each publish.
+const object = rule(
+  'an object',
+  (value) => isObject(value) && (value.constructor === Object || opaqueKind(value) === undefined),
+);
 
 /** An object whose keys are names that the user chose. */
 export function byName(item: Rule): Rule {

@@ -96,3 +96,8 @@ test('an aborted start does not wait for a store that hangs, and closes it once 
   answered.open();
   await expect.poll(() => close.mock.calls.length).toBe(1);
 });
+
+test('a promise or a Map in place of options is refused, and not taken for an empty object', async () => {
+  await expect(startSilo(Promise.resolve({}))).rejects.toThrow(/must be an object, but is a Promise/);
+  await expect(startSilo({ providers: new Map() })).rejects.toThrow(/providers must be an object, but is a Map/);
+});

@@ -1,6 +1,7 @@
-import { parseArgs } from 'node:util';
-import { type ClusterOptions, MillraceError } from 'millrace';
+import type { ClusterOptions } from 'millrace';
 import { BACKEND_FLAGS, BACKEND_HELP, type BackendFlags } from '../shared/backend-flags.ts';
+import { parseFlags, refuse } from '../shared/flags.ts';
+import { isLoopback } from '../shared/gate.ts';
 import { silosFlag } from '../shared/silo-process.ts';
 import { quoted } from '../shared/terminal.ts';
 
@@ -54,17 +55,7 @@ export interface Command {
   readonly cluster: ClusterOptions | undefined;
 }
 
-function refuse(message: string): never {
-  throw new MillraceError('INVALID_OPTION', message);
-}
-
-function flagsOf(args: string[]) {
-  try {
-    return parseArgs({ args, options: FLAGS }).values;
-  } catch (error) {
-    return refuse(`${(error as Error).message.split(/\.\s/)[0]}.`);
-  }
-}
+const flagsOf = (args: string[]) => parseFlags({ args, options: FLAGS }).values;
 
 function originOf(text: string): string {
   if (/^https?:\/\//i.test(text) && URL.canParse(text)) return new URL(text).origin;
@@ -88,7 +79,7 @@ function clusterOf(flags: ReturnType<typeof flagsOf>, silos: number, env: NodeJS
   }
   if (advertise !== undefined && silos > 1)
     refuse('--advertise is the address of one silo, so it cannot go with --silos.');
-  if (secret === undefined && host !== undefined && !/^(localhost|::1|127\.[\d.]+)$/.test(host)) {
+  if (secret === undefined && host !== undefined && !isLoopback(host)) {
     refuse(
       '--cluster-host is not loopback, so set MILLRACE_CLUSTER_SECRET, to the same long random text on all silos.',
     );

@@ -1,7 +1,10 @@
-/** Every bound of a chat server. docs/chat.md explains each. */
+import { HEAP_BYTES } from '../shared/memory.ts';
+
+/** Every bound of a chat server. docs/limits-and-errors.md explains each. */
 export const DEFAULT_LIMITS = {
-  sockets: 10_000,
-  rooms: 1000,
+  sockets: Math.min(10_000, Math.floor(HEAP_BYTES / 2 ** 16)),
+  /** Each keeps its history in memory, which may come to over a megabyte. */
+  rooms: Math.min(1000, Math.floor(HEAP_BYTES / 2 ** 21)),
   /** How many of a room's latest messages a newcomer gets. */
   history: 100,
   frameBytes: 32 * 1024,

@@ -1,7 +1,6 @@
 import { basename, resolve } from 'node:path';
-import { parseArgs } from 'node:util';
-import { MillraceError } from 'millrace';
 import { BACKEND_FLAGS, BACKEND_HELP, type BackendFlags } from '../shared/backend-flags.ts';
+import { parseFlags, refuse } from '../shared/flags.ts';
 import { silosFlag } from '../shared/silo-process.ts';
 import { quoted } from '../shared/terminal.ts';
 import { isShortName, LIMITS } from './limits.ts';
@@ -94,10 +93,6 @@ export interface Command {
   readonly json: boolean;
 }
 
-function refuse(message: string, cause?: unknown): never {
-  throw new MillraceError('INVALID_OPTION', message, { cause });
-}
-
 function numberFlag(name: string, value: string | undefined, pattern: RegExp, min: number, max: number) {
   if (value === undefined) return undefined;
   if (pattern.test(value) && Number(value) >= min && Number(value) <= max) return Number(value);
@@ -116,16 +111,8 @@ function delimiterFlag(value: string | undefined): string | undefined {
   return refuse(`--delimiter must be tab or one character other than a quote, but is ${quoted(value)}.`);
 }
 
-function parse(args: string[]) {
-  try {
-    return parseArgs({ args, options: FLAGS, allowPositionals: true });
-  } catch (error) {
-    return refuse(`${(error as Error).message.split(/\.\s/)[0]}.`, error);
-  }
-}
-
 export function parseCommand(args: string[], env: NodeJS.ProcessEnv): Command | 'help' {
-  const { values, positionals } = parse(args);
+  const { values, positionals } = parseFlags({ args, options: FLAGS, allowPositionals: true });
   if (values.help) return 'help';
   const [file, extra] = positionals;
   if (extra !== undefined) {

@@ -57,24 +57,35 @@ async function* watched(input: Input, pass: 'first' | 'last', options: IngestOpt
   }
 }
 
-/** Throws at the row that would bring one device too many. */
-async function deviceLimit(silo: Silo, limit: number): Promise<(device: string, row: Row) => void> {
-  const devices = new Set((await readFleet(silo)).devices);
-  return (device, { line }) => {
-    if (devices.has(device)) return;
-    if (devices.size >= limit) {
-      const what = `Line ${line}: ${quoted(device)} is one more than the limit of ${counted(limit, 'device')}`;
-      throw new MillraceError('TOO_LARGE', `${what}. Does --key name the right column?`);
+/** Throws at the row that would bring one device too many, or more fields than the heap has room for. */
+async function fleetLimit(silo: Silo, limit: number): Promise<(device: string, row: Row) => void> {
+  const devices = new Map((await readFleet(silo)).devices.map((device) => [device, { width: 0 }]));
+  let allFields = 0;
+  return (device, { line, fields }) => {
+    let known = devices.get(device);
+    if (known === undefined) {
+      if (devices.size >= limit) {
+        const what = `Line ${line}: ${quoted(device)} is one more than the limit of ${counted(limit, 'device')}`;
+        throw new MillraceError('TOO_LARGE', `${what}. Does --key name the right column?`);
+      }
+      known = { width: 0 };
+      // A slice of a string keeps all of that string alive, and a copy does not.
+      devices.set(Buffer.from(device).toString(), known);
     }
-    // A slice of a string keeps all of that string alive, and a copy does not.
-    devices.add(Buffer.from(device).toString());
+    if (fields.length <= known.width) return;
+    allFields += fields.length - known.width;
+    known.width = fields.length;
+    if (allFields > LIMITS.fields) {
+      const what = `Line ${line}: the devices have more than ${whole(LIMITS.fields)} fields in all, which is this heap's limit`;
+      throw new MillraceError('TOO_LARGE', `${what}. Check --key, or raise --max-old-space-size in NODE_OPTIONS.`);
+    }
   };
 }
 
 async function publishNew(silo: Silo, input: Input, { key, state }: Known, options: IngestOptions, totals: Totals) {
   const { say } = options;
   const start = state.position;
-  const admit = await deviceLimit(silo, options.maxDevices ?? LIMITS.devices);
+  const admit = await fleetLimit(silo, options.maxDevices ?? LIMITS.devices);
   let notes = 0;
   const note = (message: string): void => {
     if (++notes <= NOTES_SHOWN) say(message);

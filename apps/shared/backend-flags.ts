@@ -1,4 +1,5 @@
-import { MillraceError, type SiloOptions } from 'millrace';
+import type { SiloOptions } from 'millrace';
+import { refuse } from './flags.ts';
 
 const text = { type: 'string' } as const;
 
@@ -36,10 +37,6 @@ export interface BackendDefaults {
 }
 
 type Backend = Pick<SiloOptions, 'serviceId' | 'dataDir' | 'store' | 'providers'>;
-
-function refuse(message: string): never {
-  throw new MillraceError('INVALID_OPTION', message);
-}
 
 function kafkaSignIn(env: NodeJS.ProcessEnv) {
   const { MILLRACE_KAFKA_USERNAME: username, MILLRACE_KAFKA_PASSWORD: password } = env;

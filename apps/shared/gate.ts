@@ -1,6 +1,8 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { isIP } from 'node:net';
 
+export const isLoopback = (host: string): boolean => /^(localhost|::1|(::ffff:)?127(\.\d{1,3}){3})$/.test(host);
+
 /**
  * Gives a check that says why a request is refused, if it is. The Host must be one that no stranger's DNS can point
  * at this machine, and a browser's request must come from our own page or a listed origin. `remedies` names the

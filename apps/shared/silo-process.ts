@@ -1,6 +1,7 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { type ErrorCode, MillraceError } from 'millrace';
+import { refuse } from './flags.ts';
 import { quoted } from './terminal.ts';
 
 export const MAX_SILOS = 32;
@@ -13,10 +14,7 @@ type Answer = { readonly ready: string } | { readonly code: ErrorCode; readonly 
 
 export function silosFlag(value = '1'): number {
   if (/^\d+$/.test(value) && Number(value) >= 1 && Number(value) <= MAX_SILOS) return Number(value);
-  throw new MillraceError(
-    'INVALID_OPTION',
-    `--silos must be a number from 1 to ${MAX_SILOS}, but is ${quoted(value)}.`,
-  );
+  return refuse(`--silos must be a number from 1 to ${MAX_SILOS}, but is ${quoted(value)}.`);
 }
 
 /** Other users of the machine can reach a loopback port, so even a local cluster has a secret. */

@@ -24,12 +24,19 @@ export class CsvRecords {
   push(more: readonly Line[], last = false): CsvRecord[] {
     const lines = this.#waiting.concat(more);
     this.#waiting = [];
-    const table = lines.some(({ text }) => isTooLong(text)) ? undefined : this.#parse(lines, true);
-    if (Array.isArray(table) && table.length === lines.length) {
-      return lines.map(({ line, text, open }, index) => ({ line, text, open, cells: table[index] as string[] }));
+    // The parser is slow at each record of another width than the first, and an empty line is no row anyway.
+    const filled = lines.filter(({ text }) => text !== '');
+    if (filled.length === 0) return [];
+    const table = filled.some(({ text }) => isTooLong(text)) ? undefined : this.#parse(filled, true);
+    if (Array.isArray(table) && table.length === filled.length) {
+      return filled.map(({ line, text, open }, index) => ({ line, text, open, cells: table[index] as string[] }));
     }
     const records: CsvRecord[] = [];
     for (let at = 0; at < lines.length; ) {
+      if (lines[at]?.text === '') {
+        at++;
+        continue;
+      }
       const found = this.#recordAt(lines, at, last);
       if (found === undefined) {
         this.#waiting = lines.slice(at);

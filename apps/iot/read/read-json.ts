@@ -1,5 +1,5 @@
 import { quoted } from '../../shared/terminal.ts';
-import { LIMITS } from '../limits.ts';
+import { isShortName, LIMITS } from '../limits.ts';
 import { findKey, JsonRecords, parseObject, walk } from './json-record.ts';
 import { JsonSplitter, type Piece } from './json-splitter.ts';
 import { isRemark, type Line, splitLines } from './lines.ts';
@@ -8,12 +8,13 @@ import { listNames, type ReadOptions, type Row, unreadable } from './row.ts';
 
 const KEY_SEARCH_ROWS = 1_000;
 const KEY_SEARCH_CHARACTERS = 16 * 1024 * 1024;
+const MAX_NAMES = 10_000;
 const USUAL_NAMES = /(^|\.)(data|rows|records|items|results?|readings|events|values?|measurements|feeds|features)$/i;
 
 /** The path of the array of records that a lone object wraps, or nothing if the object is itself the record. */
 function findWrapped(start: string, { key, note }: ReadOptions): string | undefined {
   const [first, second] = new JsonSplitter(false).push(start);
-  if (second !== undefined || !/^\s*\{/.test(start.replace(/^\s*(```|\/\/|#).*/gm, ''))) return undefined;
+  if (second !== undefined || !/^\s*\{/.test(start.replace(/^[ \t]*(```|\/\/|#).*/gm, ''))) return undefined;
   const outer = first && parseObject(first.text);
   if (typeof outer === 'object' && key !== undefined && findKey(outer, key)) return undefined;
 
@@ -80,7 +81,8 @@ function requireKey(rows: readonly Row[], key: string): void {
   const names = new Set<string>();
   for (const { text } of rows) {
     const record = parseObject(text);
-    if (typeof record === 'object') walk(record, (path) => path.includes('[]') || names.add(path));
+    if (typeof record === 'object')
+      walk(record, (path) => names.size < MAX_NAMES && isShortName(path) && !path.includes('[]') && names.add(path));
   }
   if (names.size === 0) return;
   throw unreadable(`There is no field ${quoted(key)} in the first records. They have ${listNames([...names])}.`);

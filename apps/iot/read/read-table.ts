@@ -7,6 +7,8 @@ import { findDelimiter } from './table-layout.ts';
 
 const SAMPLE_LINES = 1_000;
 const SAMPLE_CHARACTERS = 4 * 1024 * 1024;
+/** Blank lines are held too, until the sample is whole, so they count for the memory that they take. */
+const BLANK_LINE_CHARACTERS = 32;
 
 const isTotals = ({ cells }: CsvRecord): boolean =>
   /^\s*((grand )?totals?|sum|average|gesamt|summe):?\s*$/i.test(cells.find((cell) => cell !== '') ?? '');
@@ -17,8 +19,9 @@ async function takeSample(source: AsyncIterable<Line[]>): Promise<[Line[], Async
   let characters = 0;
   const { all } = await peek(source, (lines) =>
     lines.some((line) => {
-      if (line.text.trim() !== '') sample.push(line);
-      characters += line.text.length + 1;
+      const isBlank = line.text.trim() === '';
+      if (!isBlank) sample.push(line);
+      characters += line.text.length + (isBlank ? BLANK_LINE_CHARACTERS : 1);
       return sample.length >= SAMPLE_LINES || characters >= SAMPLE_CHARACTERS;
     }),
   );

@@ -1,4 +1,4 @@
-import { defineStream, Grain, memoryStore, simpleStreams, storeStreams } from 'millrace';
+import { defineStream, Grain, memoryStore, simpleStreams, startSilo, storeStreams } from 'millrace';
 import { expect, test, vi } from 'vitest';
 import { coded, errorOf, gate, testSilo } from './support.ts';
 

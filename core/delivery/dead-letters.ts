@@ -21,6 +21,10 @@ export interface DeadLetter {
   /** The bytes as they came, for an event that something other than a silo wrote. */
   readonly raw?: Uint8Array;
   readonly stream: StreamAddress;
+  /** When the event was appended, in milliseconds since the epoch. A letter about lost events has 0. */
+  readonly timestamp: number;
+  /** Where the event lay in its provider's log. On Kafka, these are the record's own partition and offset. */
+  readonly position: { readonly partition: number; readonly offset: number };
   /** `type` and `key` name the grain, if there is one. */
   readonly subscriber: {
     readonly type?: string | undefined;
@@ -78,7 +82,8 @@ export class Letters implements DeadLetters {
     this.#services.monitors.current?.deadLettered(letter.provider);
     const { id, subscriber, entry } = letter;
     const error = (JSON.parse(letter.error) as ErrorDetails).message.slice(0, 1000);
-    this.#services.logger.warn({ id, namespace: entry.namespace, subscriber, error }, 'An event became a dead letter.');
+    const { namespace, key } = entry;
+    this.#services.logger.warn({ id, namespace, key, subscriber, error }, 'An event became a dead letter.');
   }
 
   /** It leaves a note behind, since a write of the letter that was given up for lost could still bring it back. */
@@ -231,23 +236,25 @@ export class Letters implements DeadLetters {
     throw notFound(id);
   }
 
-  #present({
-    id,
-    provider,
-    entry,
-    subscriber: { type, key, subscription },
-    attempts,
-    error,
-    lostFrom,
-  }: Letter): DeadLetter {
+  #present(letter: Letter): DeadLetter {
+    const { id, provider, partition, entry, attempts, error, lostFrom } = letter;
+    const { type, key, subscription } = letter.subscriber;
     let item: unknown;
     try {
       item = lostFrom === undefined ? this.#services.channels.durable(provider).codec.decode(entry) : undefined;
     } catch {
       item = Buffer.from(entry.payload);
     }
-    const raw = entry.foreign ? { raw: Buffer.from(entry.payload) } : {};
-    const stream = { provider, namespace: entry.namespace, key: entry.key };
-    return { id, item, ...raw, stream, subscriber: { type, key, subscription }, attempts, error: JSON.parse(error) };
+    return {
+      id,
+      item,
+      ...(entry.foreign ? { raw: Buffer.from(entry.payload) } : {}),
+      stream: { provider, namespace: entry.namespace, key: entry.key },
+      timestamp: entry.timestamp,
+      position: { partition, offset: entry.offset },
+      subscriber: { type, key, subscription },
+      attempts,
+      error: JSON.parse(error),
+    };
   }
 }

@@ -7,7 +7,6 @@ import { GrainConsumer } from './grain-consumer.ts';
 import type { Consumer, Lane } from './lane.ts';
 import { OutsideConsumer } from './outside-consumer.ts';
 import { type Partition, shrunk } from './partition.ts';
-import { withStrays } from './strays.ts';
 import { Track } from './track.ts';
 
 export const EXPLICIT_TRACK = 'explicit';
@@ -67,7 +66,9 @@ export class PartitionReader {
     const own = implicit.find(({ id }) => id === name) ?? explicit.index;
     // One track looks out for strays. Where it can be an implicit one, the explicit one is spared reading a backlog.
     const router =
-      name === this.trackNames[0] && this.#channel.provider.encoding !== undefined ? withStrays(own, implicit) : own;
+      name === this.trackNames[0] && this.#channel.provider.encoding !== undefined
+        ? this.#channel.strays.addTo(own)
+        : own;
     const track = new Track(this.partition, router, saved.offset, this.#createConsumer);
     this.#held.set(name, new Checkpointer(services.records, key, fence, track, saved));
     if (name === EXPLICIT_TRACK) for (const subscriber of explicit.unloadedIn(number)) this.join(subscriber);

@@ -15,9 +15,9 @@ const NOT_THE_EVENTS_FAULT: ReadonlySet<ErrorCode> = new Set([
   'FORMAT_TOO_NEW',
 ]);
 const MAX_CAUSES = 8;
-/** About ten seconds in, which is longer than a failover takes, and then about once a minute. */
-const FIRST_REPORTED_TROUBLE = 10;
-const TROUBLES_BETWEEN_REPORTS = 30;
+/** Trouble is reported once it has lasted longer than a failover takes, and then now and again. */
+const FIRST_REPORT_MS = 10_000;
+const REPORT_INTERVAL_MS = 60_000;
 
 function isPlatformTrouble(services: Services, error: unknown): boolean {
   let cause = error;
@@ -41,6 +41,7 @@ export class Retries {
   #aloneThrough = -1;
   #hopeless = false;
   #troubles = 0;
+  #reportAt = 0;
   #restMs = 0;
 
   constructor(services: Services) {
@@ -79,13 +80,12 @@ export class Retries {
   trouble(error: unknown): void {
     if (this.#restMs > 0 && this.troubled) return;
     this.#restMs = recoveryDelayMs(++this.#troubles);
+    const now = performance.now();
+    if (this.#troubles === 1) this.#reportAt = now + FIRST_REPORT_MS;
     // A store or a log that is down has reported itself. Anything else would hold this subscriber up unexplained.
-    if (this.#troubles % TROUBLES_BETWEEN_REPORTS === FIRST_REPORTED_TROUBLE && !this.#services.stores.struggling(0)) {
-      this.#services.logger.warn(
-        { error: messageOf(error) },
-        'A subscriber is held up, and its events are kept for it.',
-      );
-    }
+    if (now < this.#reportAt || this.#services.stores.struggling(0)) return;
+    this.#reportAt = now + REPORT_INTERVAL_MS;
+    this.#services.logger.warn({ error: messageOf(error) }, 'A subscriber is held up, and its events are kept for it.');
   }
 
   /** The events from `first` through `last` failed together. */

@@ -1,6 +1,9 @@
-import type { ImplicitRouter } from '../subscriptions/implicit.ts';
+import type { DurableChannel } from '../streams/durable-channel.ts';
 import type { ImplicitSubscriber } from '../subscriptions/subscription.ts';
+import type { Envelope } from './envelope.ts';
 import type { Router } from './router.ts';
+
+const MAX_WATCHED_NAMESPACES = 100;
 
 const NOBODY: ImplicitSubscriber = {
   kind: 'implicit',
@@ -11,19 +14,50 @@ const NOBODY: ImplicitSubscriber = {
   filter: undefined,
 };
 
-/** Adds to a router the foreign entries that name no stream and that no implicit subscription takes, as dead letters. */
-export function withStrays(router: Router, implicit: readonly ImplicitRouter[]): Router {
-  return {
-    empty: false,
-    route(event, offer) {
-      const { fault, key, namespace } = event.entry;
-      if (fault !== undefined && key === '' && !implicit.some((each) => each.covers(namespace)))
-        offer(NOBODY, '', event);
-      else router.route(event, offer);
-    },
-    routeRun: router.routeRun?.bind(router),
-    subscriberOf: (lane) => router.subscriberOf(lane) ?? (lane === '' ? NOBODY : undefined),
-    streamOf: (lane) => router.streamOf(lane),
-    narrowedTo: (lanes) => withStrays(router.narrowedTo(lanes), implicit),
-  };
+/** Looks out for the records of other programs that no subscription takes, in one provider. */
+export class Strays {
+  readonly #channel: DurableChannel;
+  readonly #seen = new Set<string>();
+
+  constructor(channel: DurableChannel) {
+    this.#channel = channel;
+  }
+
+  /** Adds to a router, as dead letters, those that name no stream and that no implicit subscription covers. */
+  addTo(router: Router): Router {
+    return {
+      empty: false,
+      route: (event, offer) => {
+        const { fault, key, namespace } = event.entry;
+        this.#notice(event);
+        if (fault !== undefined && key === '' && !this.#isImplicit(namespace)) offer(NOBODY, '', event);
+        else router.route(event, offer);
+      },
+      routeRun:
+        router.routeRun &&
+        ((run, offer) => {
+          this.#notice(run[0] as Envelope);
+          router.routeRun?.(run, offer);
+        }),
+      subscriberOf: (lane) => router.subscriberOf(lane) ?? (lane === '' ? NOBODY : undefined),
+      streamOf: (lane) => router.streamOf(lane),
+      narrowedTo: (lanes) => this.addTo(router.narrowedTo(lanes)),
+    };
+  }
+
+  /** A misspelt namespace would otherwise have a whole topic read past in silence. */
+  #notice({ entry: { foreign, namespace } }: Envelope): void {
+    if (!foreign || this.#seen.has(namespace) || this.#seen.size >= MAX_WATCHED_NAMESPACES) return;
+    this.#seen.add(namespace);
+    const { name: provider, explicit, outside, services } = this.#channel;
+    if (this.#isImplicit(namespace) || explicit.index.covers(namespace) || outside.covers(namespace)) return;
+    services.logger.warn(
+      { provider, namespace },
+      "Another program's records are arriving in a namespace that nothing on this silo subscribes to.",
+    );
+  }
+
+  #isImplicit(namespace: string): boolean {
+    return this.#channel.implicit.some((router) => router.covers(namespace));
+  }
 }

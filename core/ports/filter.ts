@@ -16,13 +16,16 @@ export interface FilterEquality {
   readonly values: readonly (string | number | boolean)[];
 }
 
-/** Decides which events a subscription gets. It runs where the log is read, before any grain is woken. */
-export interface IStreamFilter<Data = unknown> {
+/**
+ * Decides which events a subscription gets. It runs where the log is read, before any grain is woken. Nothing checks
+ * `Item`, and a record that another program wrote reaches a filter before it reaches its schema.
+ */
+export interface IStreamFilter<Data = unknown, Item = unknown> {
   /**
    * Must answer at once, always the same for the same input, and leave `item` unchanged.
    * A throw makes the event a dead letter. `filterData` is what `compile` returned, if there is one.
    */
-  shouldDeliver(streamId: StreamId, item: unknown, filterData: Data): boolean;
+  shouldDeliver(streamId: StreamId, item: Item, filterData: Data): boolean;
 
   /** Prepares a subscription's data once. A throw refuses the subscription. */
   compile?(data: unknown): Data;

@@ -1,5 +1,5 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
-import { MillraceError } from '../errors.ts';
+import { MillraceError, quote } from '../errors.ts';
 import { identifier, type Rule, rule, shape } from '../options.ts';
 import type { StreamId } from '../ports/log.ts';
 import type { Awaitable } from '../waiting.ts';
@@ -82,7 +82,10 @@ const streamOptions = shape({
  * and observe it, but nothing can be published to it.
  */
 export function defineStream<T = unknown>(namespace: string, options: StreamOptions<T> = {}): StreamDefinition<T> {
-  namespaceRule(namespace, "A stream's namespace");
+  namespaceRule(
+    namespace,
+    typeof namespace === 'string' ? `The namespace ${quote(namespace)}` : "A stream's namespace",
+  );
   streamOptions(options, 'defineStream options');
   const { provider = DEFAULT_PROVIDER, schema } = options;
   const validator = isStandard(schema)

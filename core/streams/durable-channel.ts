@@ -1,6 +1,7 @@
 import type { Origin } from '../delivery/envelope.ts';
 import { Partition } from '../delivery/partition.ts';
 import { EXPLICIT_TRACK, PartitionReader } from '../delivery/partition-reader.ts';
+import { Strays } from '../delivery/strays.ts';
 import { MillraceError, wrapError } from '../errors.ts';
 import type { Activation } from '../grains/activation.ts';
 import type { Log, NewEntry, StreamId } from '../ports/log.ts';
@@ -34,6 +35,7 @@ export class DurableChannel extends Channel {
   readonly provider: DurableProvider;
   readonly codec: EntryCodec;
   readonly readers: PartitionReader[] = [];
+  readonly strays: Strays = new Strays(this);
   log!: Log;
   layout!: LogLayout;
   readonly outage: Outage;

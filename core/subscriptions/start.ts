@@ -25,7 +25,7 @@ export async function resolveStarts(
   const token = after !== undefined || (typeof from === 'string' && from !== 'latest' && from !== 'earliest');
   if (partitions.length > 1 && (token || last !== undefined)) {
     if (token) readToken(after ?? from);
-    const message = `Others write this topic, so ${label(stream)} may lie in several partitions, which have no order between them. Subscribe from a time, or under a name.`;
+    const message = `Others write this topic, so ${label(stream)} may lie in several partitions, which have no order between them. Start from a time or the earliest event. A named subscription resumes exactly.`;
     throw new MillraceError('NOT_SUPPORTED', message);
   }
   return Promise.all(

@@ -39,6 +39,11 @@ export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> i
     if (audience?.all.size === 0) streams?.delete(key);
   }
 
+  /** Some stream of the namespace has a subscriber. */
+  covers(namespace: string): boolean {
+    return (this.#byStream.get(namespace)?.size ?? 0) > 0;
+  }
+
   /** The subscribers of one stream. */
   of({ namespace, key }: StreamId): Iterable<S> {
     return this.#byStream.get(namespace)?.get(key)?.all ?? [];

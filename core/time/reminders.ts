@@ -9,8 +9,8 @@ import type { GrainAddress } from '../values/context.ts';
 
 /** When a reminder is due. Give `at` or `delayMs`, or just `intervalMs`. */
 export interface ReminderOptions {
-  /** When it first fires. Give this or `delayMs`, and not both. */
-  readonly at?: Date | undefined;
+  /** When it first fires, as a `Date` or in milliseconds since the epoch. Give this or `delayMs`, and not both. */
+  readonly at?: Date | number | undefined;
   /** How long from now it first fires. */
   readonly delayMs?: number | undefined;
   /** Makes it periodic, on a fixed schedule that counts from its first due time. */
@@ -47,7 +47,9 @@ export type StoredReminder = readonly [
 const MAX_REMINDERS = 10_000;
 
 const reminderOptions = shape({
-  at: rule('a Date from 1970 on', (value) => value instanceof Date && value.getTime() >= 0),
+  at: rule('a Date from 1970 on, or its milliseconds', (value) => {
+    return (value instanceof Date || typeof value === 'number') && new Date(value).getTime() >= 0;
+  }),
   delayMs: integer(0, 2 ** 48),
   intervalMs: integer(1, 2 ** 48),
 });
@@ -83,7 +85,7 @@ export function setReminder(turn: Work, now: number, name: string, options: Remi
   if ((at !== undefined && delayMs !== undefined) || (at ?? delayMs ?? intervalMs) === undefined) {
     throw new MillraceError('INVALID_OPTION', 'reminder options needs one of at and delayMs, or just intervalMs.');
   }
-  const dueAt = at?.getTime() ?? Math.ceil(now) + (delayMs ?? intervalMs ?? 0);
+  const dueAt = at === undefined ? Math.ceil(now) + (delayMs ?? intervalMs ?? 0) : Math.max(0, Math.ceil(Number(at)));
   replace(turn, name, [name, dueAt, intervalMs ?? 0, dueAt, 0]);
 }
 

@@ -33,7 +33,8 @@ test('an option that is undefined counts as left out, and the text of a bad one 
 });
 
 test.for([
-  [() => defineStream(''), "A stream's namespace must be"],
+  [() => defineStream('a b/c'), 'The namespace "a b/c" must be'],
+  [() => defineStream(7), "A stream's namespace must be"],
   [() => defineStream('events', { shema: Date }), 'Did you mean "schema"?'],
   [() => defineStream('events', { schema: {} }), 'a class-validator class or a Standard Schema'],
   [() => simpleStreams({ fireAndForget: 'yes' }), 'fireAndForget must be true or false'],

@@ -59,6 +59,8 @@ describe.each(stores)('dead letters, on the %s store', (_, newStore) => {
       {
         item: 5,
         stream: { provider: 'default', namespace: 'numbers', key: 'k' },
+        timestamp: expect.closeTo(Date.now(), -7),
+        position: { partition: 0, offset: 4 },
         subscriber: { type: 'picky', key: 'k' },
         attempts: 3,
         error: { name: 'TypeError', message: 'five is too many', limit: 4, stack: expect.stringContaining('.test.ts') },

@@ -50,7 +50,7 @@ const names = async (alarm) => (await alarm.ticks()).map(({ name }) => name);
 
 test('a one-off reminder wakes a grain that has gone, at its time and once', async () => {
   const { clock, silo, alarm } = await setUp({}, { idleMs: SECOND });
-  await alarm.set('late', { at: new Date(START + HOUR) });
+  await alarm.set('late', { at: START + HOUR });
   await alarm.set('early', { delayMs: MINUTE });
   await clock.pass(silo, SECOND, SECOND, MINUTE - 2 * SECOND - 1);
   expect((await silo.status()).activations).toBe(0);
@@ -186,6 +186,7 @@ test('bad reminders are refused by name', async () => {
     ['a', {}, 'needs one of'],
     ['a', { at: new Date(), delayMs: 1 }, 'needs one of'],
     ['a', { at: new Date(Number.NaN) }, 'options.at'],
+    ['a', { at: Number.POSITIVE_INFINITY }, 'options.at'],
     ['a', { intervalMs: 0 }, 'options.intervalMs'],
     ['a', { delay: 1 }, 'Did you mean "delayMs"'],
   ])

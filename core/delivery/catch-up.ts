@@ -69,7 +69,7 @@ export class CatchUp {
     const half = this.#quota / 2;
     return (
       events.length <= half &&
-      events.reduce((bytes, { entry }) => bytes + entry.payload.length, 0) <= half * BYTES_PER_BUFFERED_EVENT
+      events.reduce((bytes, { weight }) => bytes + weight, 0) <= half * BYTES_PER_BUFFERED_EVENT
     );
   }
 
@@ -143,7 +143,7 @@ export class CatchUp {
           return;
         }
         if (last?.[0] !== event) last = [event, event.detached()];
-        rider.bytes += event.entry.payload.length;
+        rider.bytes += event.weight;
         rider.lane.push(last[1]);
       };
       for (const event of page.events) if (event.entry.offset < end && open.size > 0) router.route(event, offer);

@@ -1,7 +1,7 @@
 import { parseContext, type RequestContext } from '../calls/context.ts';
 import { MillraceError } from '../errors.ts';
 import type { LogEntry } from '../ports/log.ts';
-import type { EntryCodec } from '../streams/entry-codec.ts';
+import { type EntryCodec, roughWeight } from '../streams/entry-codec.ts';
 import type { StreamEvent } from '../streams/observer.ts';
 import { makeToken, streamTag, type Token } from '../streams/token.ts';
 import type { ValueContext } from '../values/context.ts';
@@ -69,6 +69,11 @@ export class Envelope {
   get context(): RequestContext | undefined {
     this.#context ??= parseContext(this.entry.context);
     return this.#context;
+  }
+
+  /** About how many bytes it holds. Another program can make a record's headers far larger than its payload. */
+  get weight(): number {
+    return roughWeight(this.entry);
   }
 
   /** Where a reader has to resume to get this event again. */

@@ -38,10 +38,10 @@ const MAX_PAYLOAD_BYTES = 4.5 * 2 ** 20;
 
 /** A broker can hold larger events than a turn can commit. The letter then keeps the start, and cannot be replayed. */
 function withinLimit(entry: LogEntry): LogEntry {
-  const { payload } = entry;
-  if (payload.length <= MAX_PAYLOAD_BYTES) return entry;
-  const fault = `The letter holds the first ${MAX_PAYLOAD_BYTES} of the event's ${payload.length} bytes. The log has the rest.`;
-  return { ...entry, payload: payload.subarray(0, MAX_PAYLOAD_BYTES), fault };
+  const { payload, types = '', context = '' } = entry;
+  if (payload.length + types.length + context.length <= MAX_PAYLOAD_BYTES) return entry;
+  const fault = `The letter holds only the payload, or its first ${MAX_PAYLOAD_BYTES} bytes. The log has the whole event.`;
+  return { ...entry, payload: payload.subarray(0, MAX_PAYLOAD_BYTES), types: undefined, context: undefined, fault };
 }
 
 /** The id is derived, so filing a letter twice leaves one. It starts with the event's time, so letters list in order. */

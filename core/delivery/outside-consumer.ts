@@ -1,6 +1,6 @@
 import type { Channel } from '../streams/channel.ts';
 import { MAX_RUN_EVENTS } from '../streams/observer.ts';
-import { isThenable, sleep } from '../waiting.ts';
+import { allFinished, isThenable, sleep } from '../waiting.ts';
 import type { Envelope } from './envelope.ts';
 import type { Consumer, Lane } from './lane.ts';
 import { letterFor } from './letter.ts';
@@ -52,14 +52,15 @@ export class OutsideConsumer implements Consumer {
       }
       const dead = event.fault !== undefined || this.#retries?.isExhausted(offset) === true;
       const observation = subscriber.kind === 'outside' && !dead ? subscriber.observation : undefined;
-      const count = this.#retries?.goesAlone(offset) ? 1 : (observation?.span(lane.events, 0, MAX_RUN_EVENTS) ?? 1);
+      const alone = this.#retries?.goesAlone(offset) === true;
+      const count = alone ? 1 : (observation?.span(lane.events, 0, MAX_RUN_EVENTS) ?? faultySpan(lane.events));
       const last = lane.events[count - 1] as Envelope;
       lane.taken = count;
       this.handling = observation !== undefined;
       try {
         const result =
           observation === undefined
-            ? services.letters.file(letterFor(this.#channel.name, subscriber, undefined, event, this.#retries))
+            ? this.#file(lane.events.slice(0, count))
             : observation.deliver(
                 lane.events,
                 0,
@@ -83,9 +84,24 @@ export class OutsideConsumer implements Consumer {
     this.#running = false;
   }
 
+  /** They share a flush, since a producer that leaves out the key usually does so in every record. */
+  #file(events: readonly Envelope[]): Promise<unknown> {
+    const { name, services } = this.#channel;
+    const letters = events.map((event) => letterFor(name, this.#lane.subscriber, undefined, event, this.#retries));
+    return allFinished(letters.map((letter) => services.letters.file(letter)));
+  }
+
   async #rest(ms: number): Promise<void> {
     this.#resting = new AbortController();
     await sleep(ms, this.#resting.signal);
     this.#resting = undefined;
   }
+}
+
+/** How many of the first events have a fault. A loss goes alone, since its subscriber has to hear of it. */
+function faultySpan(events: readonly Envelope[]): number {
+  let count = 0;
+  while (count < MAX_RUN_EVENTS && events[count]?.fault !== undefined && events[count]?.fault?.lostFrom === undefined)
+    count++;
+  return Math.max(1, count);
 }

@@ -26,7 +26,7 @@ export class RecentEvents {
 
   add(event: Envelope): void {
     this.#events.push(event);
-    this.#bytes += event.entry.payload.length;
+    this.#bytes += event.weight;
   }
 
   /**
@@ -37,11 +37,12 @@ export class RecentEvents {
     const events = this.#events;
     let dropped = 0;
     for (; dropped < events.length; dropped++) {
-      const { offset, payload } = (events[dropped] as Envelope).entry;
+      const event = events[dropped] as Envelope;
+      const { offset } = event.entry;
       const left = events.length - dropped;
       const fits = left <= this.#capacity && this.#bytes <= this.#capacity * BYTES_PER_BUFFERED_EVENT;
       if (fits && (offset >= passed || left <= MIN_RECENT_EVENTS)) break;
-      this.#bytes -= payload.length;
+      this.#bytes -= event.weight;
       this.from = offset + 1;
     }
     events.splice(0, dropped);

@@ -129,9 +129,9 @@ export class Track implements Feeder {
     if (count === 1) router.route(events[first] as Envelope, this.#offer);
     else router.routeRun?.(events.slice(first, first + count), this.#offer);
     for (let index = first; index < first + count; index++) {
-      const { offset, payload } = (events[index] as Envelope).entry;
-      this.position = offset + 1;
-      if (this.#deliveries > 0) this.#window.charge(offset, this.#deliveries / count, payload.length);
+      const { entry, weight } = events[index] as Envelope;
+      this.position = entry.offset + 1;
+      if (this.#deliveries > 0) this.#window.charge(entry.offset, this.#deliveries / count, weight);
     }
     return count;
   }
@@ -192,7 +192,7 @@ function runLength(events: readonly Envelope[], first: number, limit: number): n
   for (let event = events[first]; event !== undefined && count < limit; event = events[first + ++count]) {
     const { entry, fault } = event;
     if (entry.key !== key || entry.namespace !== namespace) break;
-    if (fault !== undefined || entry.payload.length > BYTES_PER_BUFFERED_EVENT) break;
+    if (fault !== undefined || event.weight > BYTES_PER_BUFFERED_EVENT) break;
   }
   return Math.max(1, count);
 }

@@ -64,7 +64,7 @@ export function fromWire(
 export function batchLength(events: readonly Envelope[], index: number, limit: number): number {
   let count = 0;
   for (let bytes = 0; count < limit && index + count < events.length; count++) {
-    bytes += (events[index + count] as Envelope).entry.payload.length;
+    bytes += (events[index + count] as Envelope).weight;
     if (count > 0 && bytes > MAX_BATCH_BYTES) break;
   }
   return count;

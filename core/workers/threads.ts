@@ -50,8 +50,8 @@ export class Threads {
 /** A job's own error goes through as it is. Piscina marks its own only by their text. */
 function explain(name: string, cause: unknown): unknown {
   const [job, message] = [`The job ${quote(name)}`, messageOf(cause)];
-  // On Node 20 the error about a result that cannot be copied arrives as an empty object.
-  if (!(cause instanceof Error) || cause.name === 'DataCloneError') {
+  // The error about a result that cannot be copied arrives as an empty object on Node 20, and with only a stack on 24.
+  if (!(cause instanceof Error) || cause.stack?.startsWith('DataCloneError')) {
     const problem = 'gave a result that cannot be copied between threads, or threw something that is not an Error';
     return new MillraceError('NOT_STORABLE', `${job} ${problem}: ${message}`, { cause });
   }

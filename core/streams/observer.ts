@@ -27,9 +27,9 @@ export interface StreamEvent {
 /** Handlers for a stream. Each is awaited before the next is called. It needs `next` or `nextBatch`. */
 export interface ObserverObject<T> {
   /** Takes one item. If it throws, the event is tried again, and in the end becomes a dead letter. */
-  next?(item: T, event: StreamEvent): unknown;
+  next?: ((item: T, event: StreamEvent) => unknown) | undefined;
   /** Takes the items that are waiting, in order. It is used instead of `next` if there are both. */
-  nextBatch?(items: T[], events: StreamEvent[]): unknown;
+  nextBatch?: ((items: T[], events: StreamEvent[]) => unknown) | undefined;
   /** Hears a producer's `error`, and never this observer's own throw. */
   error?(error: Error, event: StreamEvent): unknown;
   /** Hears a producer's `complete`. More events may follow. */

@@ -90,8 +90,8 @@ export const range = (length) => Array.from({ length }, (_, n) => n);
 
 /** Writes `{ value, headers: [[name, text]] }` records as one batch to partition 0, whatever they expand to. */
 export async function produceBatch(brokers, topic, compression, records) {
-  const whole = records.map(({ value, headers = [] }) => ({
-    key: '',
+  const whole = records.map(({ key = '', value, headers = [] }) => ({
+    key,
     value: Buffer.isBuffer(value) ? value : Buffer.from(value),
     headers: headers.map(([name, text]) => [Buffer.from(name), text]),
   }));

@@ -120,6 +120,21 @@ test('in a small heap, bombs and garbage become dead letters, and the orders bet
   expect(stdout.match(/INVALID_EVENT.*/g)).toEqual(batches.map(([, , words]) => expect.stringContaining(words)));
 });
 
+test('in a small heap, records whose headers together outweigh it become dead letters', async () => {
+  const topic = await createTopic(kafka.brokers, { config: { 'max.message.bytes': 7e6 } });
+  const headers = [
+    ['millrace-namespace', 'orders'],
+    ['millrace-types', 'x'.repeat(4e6)],
+  ];
+  const order = { value: '{"customer":"ada","amount":1}' };
+  for (let count = 0; count < 80; count++)
+    await produceBatch(kafka.brokers, topic, 'zstd', [{ ...order, key: 'ada', headers }]);
+  await produceBatch(kafka.brokers, topic, 'none', [order]);
+  const app = consumer(['--kafka', kafka.brokers.join(','), '--topic', topic], SMALL_HEAP);
+  expect(await app.json()).toMatchObject({ orders: 1 });
+  expect((await app.run('dead-letters')).stdout.match(/INVALID_EVENT/g)).toHaveLength(80);
+});
+
 test('a broker that is not there is named', async () => {
   const broker = `127.0.0.1:${await freePort()}`;
   const result = await consumer(['--kafka', broker, '--topic', 'orders']).run();

@@ -1,7 +1,7 @@
 import { ArrayMaxSize, IsString, Matches, MaxLength, ValidateBy, validateSync } from 'class-validator';
 
 export const MAX_TEXT_LENGTH = 2000;
-export const MAX_MENTIONS = 20;
+const MAX_MENTIONS = 20;
 
 // A name ends with no punctuation, so that the full stop after a mention is not part of it.
 const NAME_SOURCE = String.raw`[\p{L}\p{N}_](?:[\p{L}\p{M}\p{N}_.-]{0,30}[\p{L}\p{M}\p{N}_])?`;

@@ -1,8 +1,20 @@
+import type { ErrorCode } from 'millrace';
+
+/** The codes that only the command gives, beside the core's and the gateway's. docs/limits-and-errors.md explains each. */
+type FailureCode = ErrorCode | 'APP_FAILED' | 'FAILED' | 'NOT_RUNNING' | 'USAGE';
+
+/** The system's codes that have a meaning among ours. Any other is `FAILED`, and stays in the message. */
+const SYSTEM_CODES: Readonly<Record<string, FailureCode>> = {
+  EADDRINUSE: 'ALREADY_RUNNING',
+  ECONNRESET: 'SILO_LOST',
+  ENOENT: 'NOT_FOUND',
+};
+
 /** Why a command ends badly. It is not a `MillraceError`, since most commands never load the library. */
 export class Failure extends Error {
-  readonly code: string;
+  readonly code: FailureCode;
 
-  constructor(code: string, message: string) {
+  constructor(code: FailureCode, message: string) {
     super(message);
     this.code = code;
   }
@@ -14,8 +26,9 @@ export function misuse(message: string): never {
 
 export function failureOf(error: unknown): Failure {
   if (error instanceof Failure) return error;
-  const { code, message = error } = Object(error) as { code?: unknown; message?: unknown };
-  return new Failure(typeof code === 'string' ? code : 'FAILED', String(message).replace(`${code}: `, ''));
+  const { name, code, message = error } = Object(error) as { name?: unknown; code?: unknown; message?: unknown };
+  if (name === 'MillraceError') return new Failure(code as ErrorCode, String(message).replace(`${code}: `, ''));
+  return new Failure(SYSTEM_CODES[String(code)] ?? 'FAILED', String(message));
 }
 
 export function exitCodeOf({ code }: Failure): number {

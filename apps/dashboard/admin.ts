@@ -1,31 +1,18 @@
-// The administrator's API. Every route needs the `admin` intent. Answers are JSON as gateway/json.ts writes it, and
-// errors are problem+json. Names and keys go in the query, where any text is safe. `provider` defaults to "default".
-//
-//   GET    /admin/status                      silo.status(), and `address` in a cluster
-//   GET    /admin/activity?after              { startedAt, samples, types, busiest }: this silo's last 15 minutes
-//   GET    /admin/feeds                       [{ provider, namespace, type, kind, count }]
-//   GET    /admin/grain?type&key              a GrainReport
-//   GET    /admin/subscriptions?type&key      { implicit: [Feed], explicit: [{ name, stream, filter }] }
-//   GET    /admin/explain?type&key&namespace  an Explanation with `sentences`, and a `reason` for each fate
-//            &streamKey&provider&last         (`streamKey` defaults to `key`)
-//   GET    /admin/tail?namespace&key          Server-Sent Events of any stream, as the gateway sends them
-//            &provider&from&after&last&filter
-//   GET    /admin/dead-letters?after&limit    { letters, next }: `next` is the next page's `after`, or null
-//   POST   /admin/dead-letters/:id/replay     204, or 422 with the code REPLAY_FAILED and the handler's error
-//   DELETE /admin/dead-letters/:id            204
+// The administrator's API, which docs/dashboard.md lists. Names and keys go in the query, where any text is safe.
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { addressOf, defineStream, type GrainClass, type GrainRef, MillraceError, type Silo } from 'millrace';
 import type { Access } from '../gateway/access.ts';
+import { Context } from '../gateway/context.ts';
 import { toJson } from '../gateway/json.ts';
 import { badRequest, Problem, problemOf, sendProblem } from '../gateway/problem.ts';
-import { parameters } from '../gateway/query.ts';
+import { parameters, WISHES, wishOf } from '../gateway/query.ts';
+import { Readers } from '../gateway/readers.ts';
 import { Activity } from './activity.ts';
 import { answerFrom, reasonFor } from './sentences.ts';
-import { Tails } from './tails.ts';
 
 type Query = Record<string, string | undefined>;
 
-const DEFAULT_PAGE_LETTERS = 100;
+const MAX_TAILS = 64;
 
 function required(query: Query, name: string): string {
   const value = query[name];
@@ -70,19 +57,23 @@ async function explain(silo: Silo, grain: GrainRef, query: Query): Promise<objec
   };
 }
 
-async function replay(silo: Silo, id: string): Promise<void> {
-  try {
-    await silo.deadLetters.replay(id);
-  } catch (error) {
-    if (error instanceof MillraceError) throw error;
-    throw new Problem(422, 'REPLAY_FAILED', `The handler threw again, so the letter stays: ${String(error)}`);
-  }
+function blameHandler(error: unknown): never {
+  if (error instanceof MillraceError) throw error;
+  throw new Problem(422, 'GRAIN_ERROR', `The handler threw again, so the letter stays: ${String(error)}`);
+}
+
+async function pageOfLetters({ deadLetters }: Silo, query: Query): Promise<object> {
+  const letters = await deadLetters.list({ after: query.after, limit: whole(query, 'limit') });
+  const last = letters.at(-1)?.id;
+  const more = last !== undefined && (await deadLetters.list({ after: last, limit: 1 })).length > 0;
+  return { letters, next: more ? last : null };
 }
 
 /** Adds the routes to a scope of their own, whose hooks and parsers it sets. */
 export function addAdminRoutes(app: FastifyInstance, silo: Silo, access: Access): void {
   const activity = new Activity(silo);
-  const tails = new Tails(silo, frankProblemOf);
+  const context = new Context(silo, { limits: { readers: MAX_TAILS } });
+  const tails = new Readers(context, frankProblemOf);
   const stop = (): void => {
     activity.stop();
     tails.close();
@@ -102,9 +93,10 @@ export function addAdminRoutes(app: FastifyInstance, silo: Silo, access: Access)
   app.addContentTypeParser('*', (_request, _payload, done) => done(null));
 
   const get = (path: string, names: readonly string[], answer: (query: Query) => unknown): void =>
-    void app.get(path, async (request, reply) =>
-      reply.type('application/json; charset=utf-8').send(toJson(await answer(parameters(request, names)))),
-    );
+    void app.get(path, async (request, reply) => {
+      const text = toJson(await answer(parameters(request, names)));
+      return reply.type('application/json; charset=utf-8').send(context.outflow.answer(reply, text));
+    });
   const grainOf = (query: Query): GrainRef => silo.grain<GrainClass>(required(query, 'type'), required(query, 'key'));
 
   get('/status', [], async () => ({ address: silo.address, ...(await silo.status()) }));
@@ -118,15 +110,9 @@ export function addAdminRoutes(app: FastifyInstance, silo: Silo, access: Access)
   get('/explain', ['type', 'key', 'namespace', 'streamKey', 'provider', 'last'], (query) =>
     explain(silo, grainOf(query), query),
   );
-  get('/dead-letters', ['after', 'limit'], async (query) => {
-    const limit = whole(query, 'limit') ?? DEFAULT_PAGE_LETTERS;
-    const letters = await silo.deadLetters.list({ after: query.after, limit });
-    const last = letters.at(-1)?.id;
-    const more = last !== undefined && (await silo.deadLetters.list({ after: last, limit: 1 })).length > 0;
-    return { letters, next: more ? last : null };
-  });
+  get('/dead-letters', ['after', 'limit'], (query) => pageOfLetters(silo, query));
   app.post('/dead-letters/:id/replay', async (request, reply) => {
-    await replay(silo, letterOf(request));
+    await silo.deadLetters.replay(letterOf(request)).catch(blameHandler);
     return reply.code(204).send();
   });
   app.delete('/dead-letters/:id', async (request, reply) => {
@@ -134,8 +120,7 @@ export function addAdminRoutes(app: FastifyInstance, silo: Silo, access: Access)
     return reply.code(204).send();
   });
   app.get('/tail', { exposeHeadRoute: false }, (request, reply) => {
-    const query = parameters(request, ['provider', 'namespace', 'key', 'from', 'after', 'last', 'filter']);
-    const { from, after, last, filter } = query;
-    tails.serve(silo.stream(streamOf(query), required(query, 'key')), { from, after, last, filter }, reply);
+    const query = parameters(request, ['provider', 'namespace', 'key', ...WISHES]);
+    tails.serve(silo.stream(streamOf(query), required(query, 'key')), wishOf(request, query), reply);
   });
 }

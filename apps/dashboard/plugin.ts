@@ -2,11 +2,13 @@ import type { FastifyInstance, FastifyRequest } from 'fastify';
 import type { Silo } from 'millrace';
 import type { Access } from '../gateway/access.ts';
 import { demand, demandFields } from '../gateway/checks.ts';
+import { FASTIFY_OPTIONS } from '../gateway/options.ts';
 import { readPageFiles, SECURITY_HEADERS } from '../shared/page-files.ts';
 import { addAdminRoutes } from './admin.ts';
 
 /** Options of the `dashboard` plugin. */
 export interface DashboardOptions {
+  /** A client will not do. From now on the silo counts and times its work. */
   readonly silo: Silo;
   /** The guard that a gateway gives to its `extend` hook. */
   readonly access: Access;
@@ -17,7 +19,7 @@ export interface DashboardOptions {
  * gateway allows the action `admin` can read every grain and stream. Register it in a gateway's `extend` hook.
  */
 export async function dashboard(app: FastifyInstance, options: DashboardOptions): Promise<void> {
-  demandFields(options, 'dashboard options', ['silo', 'access', 'prefix', 'logLevel', 'logSerializers']);
+  demandFields(options, 'dashboard options', ['silo', 'access', ...FASTIFY_OPTIONS]);
   const { silo, access } = options;
   demand(silo?.diagnostics !== undefined, "The dashboard's silo", 'a Silo, and not a client');
   demand(typeof access?.check === 'function', "The dashboard's access", "what a gateway's extend hook is given");

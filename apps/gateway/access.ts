@@ -2,15 +2,35 @@ import { createHash } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { FastifyRequest } from 'fastify';
 import { Allowance } from '../shared/allowance.ts';
-import { gate } from '../shared/gate.ts';
-import { demand, isListOf } from './checks.ts';
+import { gate, isLoopback } from '../shared/gate.ts';
+import { demand, hasFields, isListOf } from './checks.ts';
+import type { GatewayOptions } from './options.ts';
 import { Problem } from './problem.ts';
 
-/** What a request wants to do. `describe` reads the OpenAPI document, and `admin` is the dashboard and its API. */
+/** What a request wants to do, as its path says. Nothing has checked yet that what it names is served. */
 export type Intent =
-  | { readonly action: 'publish' | 'subscribe'; readonly namespace: string; readonly key: string }
-  | { readonly action: 'call'; readonly type: string; readonly key: string; readonly method: string }
-  | { readonly action: 'describe' | 'admin' };
+  | {
+      /** `subscribe` is asked once, when the connection opens. */
+      readonly action: 'publish' | 'subscribe';
+      /** As it was given to `defineStream`. */
+      readonly namespace: string;
+      /** The stream's, percent-decoded. */
+      readonly key: string;
+    }
+  | {
+      /** It is asked even if the answer is cached. */
+      readonly action: 'call';
+      /** The class's `static type`. */
+      readonly type: string;
+      /** The grain's, percent-decoded. */
+      readonly key: string;
+      /** The grain's, and not HTTP's. */
+      readonly method: string;
+    }
+  | {
+      /** `describe` reads the OpenAPI document. `admin` is the dashboard, which reads every grain and stream. */
+      readonly action: 'describe' | 'admin';
+    };
 
 /** What the `authorize` hook judges. */
 export type AccessRequest = Intent & {
@@ -18,21 +38,11 @@ export type AccessRequest = Intent & {
   readonly caller: string | undefined;
   /** The bearer token as it came, for a hook that verifies tokens itself. */
   readonly token: string | undefined;
+  /** By their names in lower case. */
   readonly headers: IncomingHttpHeaders;
+  /** The other end of the connection, which behind a proxy is the proxy. */
   readonly ip: string;
 };
-
-/** Who may use a gateway. */
-export interface AccessOptions {
-  /** Bearer tokens, by their holders' names or as a list. If there are any, every request needs one. */
-  readonly tokens?: readonly string[] | Readonly<Record<string, string>> | undefined;
-  /** Runs after the token has been checked, and before the body is read. Only `true` lets the request in. */
-  readonly authorize?: ((request: AccessRequest) => boolean | Promise<boolean>) | undefined;
-  /** Other sites whose pages may use it, such as `https://app.example.com`. */
-  readonly origins?: readonly string[] | undefined;
-  /** The names that it answers to, beside `localhost`, IP addresses and the hosts of `origins`. */
-  readonly hosts?: readonly string[] | undefined;
-}
 
 /** The gateway's guard, for further routes. Each method throws an error that the gateway sends as problem+json. */
 export interface Access {
@@ -52,15 +62,15 @@ const isOrigin = (text: string): boolean => URL.canParse(text) && new URL(text).
 
 export class Guard implements Access {
   readonly #callers = new Map<string, string>();
-  readonly #authorize: AccessOptions['authorize'];
+  readonly #authorize: GatewayOptions['authorize'];
   readonly #origins: readonly string[];
   readonly #gate: ReturnType<typeof gate>;
   readonly #rates = new Map<string, Allowance>();
   #perSecond = Infinity;
 
-  constructor({ tokens = [], authorize, origins = [], hosts = [] }: AccessOptions) {
+  constructor({ tokens = [], authorize, origins = [], hosts = [] }: GatewayOptions) {
     demand(
-      typeof tokens === 'object' && tokens !== null && isListOf(Object.values(tokens), (t) => /^[!-~]+$/.test(t)),
+      (Array.isArray(tokens) || hasFields(tokens)) && isListOf(Object.values(tokens), (t) => /^[!-~]+$/.test(t)),
       'tokens',
       'an array or an object of tokens, each of printable ASCII with no spaces',
     );
@@ -139,8 +149,6 @@ export class Guard implements Access {
     if (!rate.take()) throw new Problem(429, 'RATE_LIMITED', `The limit is ${this.#perSecond} requests a second.`);
   }
 }
-
-export const isLoopback = (address: string): boolean => /^(::1|(::ffff:)?127(\.\d{1,3}){3})$/.test(address);
 
 /** A Unix socket and an injected request have no address. */
 const isLocal = (address: string | undefined): boolean => address === undefined || isLoopback(address);

@@ -1,18 +1,23 @@
 import { isUtf8 } from 'node:buffer';
 import type { Readable } from 'node:stream';
 import type { FastifyRequest } from 'fastify';
+import { weighJson } from '../shared/memory.ts';
 import type { Context } from './context.ts';
-import type { GatewayLimits } from './limits.ts';
+import type { Limits } from './limits.ts';
 import { badRequest, Problem } from './problem.ts';
 
 export interface Body {
   readonly text: string;
-  readonly bytes: number;
+  /** About how much memory it takes once it is parsed. */
+  readonly weight: number;
   /** It is JSON Lines. */
   readonly lines: boolean;
 }
 
-export const NO_BODY: Body = { text: '', bytes: 0, lines: false };
+export const NO_BODY: Body = { text: '', weight: 0, lines: false };
+
+/** A shorter body is not worth weighing: `pendingRequests` bounds what such bodies can take. */
+const LIGHT_BYTES = 256;
 
 const JSON_TYPE = /^application\/([\w.-]+\+)?json\s*(;|$)/i;
 const LINES_TYPE = /^application\/(x-)?(ndjson|jsonl|jsonlines)\s*(;|$)/i;
@@ -59,7 +64,8 @@ export function readBody(
     const whole = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
     if (!isUtf8(whole)) return finish(badRequest('The body is not UTF-8 text.'));
     const text = whole.toString();
-    finish(null, { text: text.charCodeAt(0) === 0xfeff ? text.slice(1) : text, bytes, lines });
+    const weight = bytes < LIGHT_BYTES ? bytes : weighJson(text);
+    finish(null, { text: text.charCodeAt(0) === 0xfeff ? text.slice(1) : text, weight, lines });
   });
   const broken = (): void => (finished ? undefined : finish(badRequest('The body was cut short.')));
   payload.on('error', broken).on('close', broken);
@@ -94,7 +100,7 @@ export function parseArray(text: string, depth: number, of: string): unknown[] {
 }
 
 /** A batch's events. One bad line refuses them all. */
-export function parseBatch({ text, lines }: Body, { depth, batchEvents }: GatewayLimits): unknown[] {
+export function parseBatch({ text, lines }: Body, { depth, batchEvents }: Limits): unknown[] {
   const items = lines ? [] : parseArray(text, depth, 'events');
   for (let start = 0, number = 1; lines && start < text.length && items.length <= batchEvents; number++) {
     const end = text.indexOf('\n', start) + 1 || text.length;

@@ -19,7 +19,7 @@ export function call(
   cache: ResponseCache,
   request: CallRequest,
   reply: FastifyReply,
-): Promise<string> {
+): Promise<string | Buffer> {
   const { type, key, method } = request.params;
   const { readOnly, cacheMs } = context.exposure.method(type, method);
   const body = (request.body as Body | undefined) ?? NO_BODY;
@@ -27,31 +27,33 @@ export function call(
   if (!readOnly && request.headers['idempotency-key'] !== undefined)
     throw badRequest('A call that is retried runs again, so it cannot take an Idempotency-Key. A publish can.');
   reply.type('application/json; charset=utf-8');
-  if (cacheMs === undefined) return invoke(context, request, body);
+  const send = (text: string): string | Buffer => context.outflow.answer(reply, text);
+  if (cacheMs === undefined) return invoke(context, request, body).then(send);
 
   const name = digest(JSON.stringify([type, key, method, body.text]));
   const cached = request.headers['cache-control']?.includes('no-cache') ? undefined : cache.get(name);
   reply.header('cache-status', cached === undefined ? 'millrace; fwd=miss' : 'millrace; hit');
-  if (cached !== undefined) return cached;
+  if (cached !== undefined) return cached.then(send);
   const answer = invoke(context, request, body);
   cache.set(name, answer, cacheMs);
-  return answer;
+  return answer.then(send);
 }
 
-async function invoke(context: Context, { params }: CallRequest, { text, bytes }: Body): Promise<string> {
-  const args = text === '' ? [] : parseArray(text, context.limits.depth, 'arguments');
-  if (args.length > MAX_ARGUMENTS) throw badRequest(`A call may have ${MAX_ARGUMENTS} arguments.`);
-  const grain = context.backend.grain(params.type, params.key);
-  let result: unknown;
-  context.hold(1, bytes);
+function blameGrain(error: unknown): never {
+  if (error instanceof MillraceError) throw error;
+  const thrown = error instanceof Error ? error : new Error(String(error));
+  throw new Problem(422, 'GRAIN_ERROR', thrown.message, { error: plain(thrown) });
+}
+
+async function invoke(context: Context, { params }: CallRequest, { text, weight }: Body): Promise<string> {
+  context.hold(1, weight);
   try {
-    result = await Reflect.apply(Reflect.get(grain, params.method), grain, args);
-  } catch (error) {
-    if (error instanceof MillraceError) throw error;
-    const thrown = error instanceof Error ? error : new Error(String(error));
-    throw new Problem(422, 'GRAIN_ERROR', thrown.message, { error: plain(thrown) });
+    const args = text === '' ? [] : parseArray(text, context.limits.depth, 'arguments');
+    if (args.length > MAX_ARGUMENTS) throw badRequest(`A call may have ${MAX_ARGUMENTS} arguments.`);
+    const grain = context.backend.grain(params.type, params.key);
+    const result: Promise<unknown> = Reflect.apply(Reflect.get(grain, params.method), grain, args);
+    return toJson(await result.catch(blameGrain));
   } finally {
-    context.release(1, bytes);
+    context.release(1, weight);
   }
-  return toJson(result);
 }

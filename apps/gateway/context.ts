@@ -1,23 +1,11 @@
-import type { Logger, Silo } from 'millrace';
-import { type AccessOptions, Guard } from './access.ts';
+import { Guard } from './access.ts';
 import { demand } from './checks.ts';
-import { type ExposedGrain, type ExposedStream, Exposure } from './exposure.ts';
-import { type GatewayLimits, type SomeLimits, withLimits } from './limits.ts';
+import { Exposure } from './exposure.ts';
+import { Frames } from './json.ts';
+import { type GatewayLimits, type Limits, limitsOf } from './limits.ts';
+import type { Backend, GatewayOptions } from './options.ts';
+import { Outflow } from './outflow.ts';
 import { Problem, type Report, reporter } from './problem.ts';
-
-/** A `Silo`, or a `Client` of a cluster. */
-export type Backend = Pick<Silo, 'grain' | 'stream'> & Partial<Pick<Silo, 'stopped'>>;
-
-/** The options that `startGateway` and the plugin share. */
-export interface CommonOptions extends AccessOptions {
-  readonly streams?: readonly ExposedStream[] | undefined;
-  readonly grains?: readonly ExposedGrain[] | undefined;
-  readonly limits?: SomeLimits | undefined;
-  /** Hears of the server's own failures, which go to standard error by default. */
-  readonly logger?: Logger | undefined;
-}
-
-export const COMMON_OPTIONS = ['streams', 'grains', 'tokens', 'authorize', 'origins', 'hosts', 'limits', 'logger'];
 
 /** What the routes of one gateway share. */
 export class Context {
@@ -25,11 +13,13 @@ export class Context {
   readonly exposure: Exposure;
   readonly guard: Guard;
   readonly report: Report;
-  limits: GatewayLimits = withLimits({});
+  readonly frames = new Frames();
+  readonly outflow = new Outflow(() => this.limits);
+  limits: Limits = limitsOf({});
   #pendingRequests = 0;
   #pendingBytes = 0;
 
-  constructor(backend: Backend, options: CommonOptions) {
+  constructor(backend: Backend, options: GatewayOptions) {
     const { logger } = options;
     demand(typeof backend?.stream === 'function', "The gateway's silo", 'a Silo or a Client');
     const canLog = typeof logger?.warn === 'function' && typeof logger.error === 'function';
@@ -41,16 +31,20 @@ export class Context {
     this.setLimits(options.limits ?? {});
   }
 
-  setLimits(limits: SomeLimits): void {
-    this.limits = withLimits(limits, this.limits);
+  setLimits(limits: GatewayLimits): void {
+    this.limits = limitsOf(limits);
     this.guard.setRate(this.limits.requestsPerSecond);
   }
 
-  /** Counts work as pending until `release`, or refuses it if too much is. */
-  hold(requests: number, bytes: number): void {
+  /** Counts work as pending until `release`, or refuses it if too much is. `already` is what this request holds. */
+  hold(requests: number, bytes: number, already = 0): void {
     const { pendingRequests, pendingBytes } = this.limits;
-    if (this.#pendingRequests + requests > pendingRequests || this.#pendingBytes + bytes > pendingBytes)
-      throw new Problem(503, 'OVERLOADED', 'Too many requests are waiting, so this one was not begun. Try again.');
+    if (this.#pendingRequests + requests > pendingRequests || this.#pendingBytes + bytes > pendingBytes) {
+      if (already + bytes <= pendingBytes)
+        throw new Problem(503, 'OVERLOADED', 'Too many requests are waiting, so this one was not begun. Try again.');
+      const detail = `The body would take about ${already + bytes} bytes once parsed, and limits.pendingBytes is ${pendingBytes}.`;
+      throw new Problem(413, 'TOO_LARGE', detail);
+    }
     this.#pendingRequests += requests;
     this.#pendingBytes += bytes;
   }

@@ -1,24 +1,34 @@
 import { Grain, type GrainClass, type StreamDefinition } from 'millrace';
+import { quoted } from '../shared/terminal.ts';
 import { demand, demandFields } from './checks.ts';
-import { Problem, quote } from './problem.ts';
+import { Problem } from './problem.ts';
 
-/** The streams of one namespace, and what callers may do with them. Both switches are off by default. */
+/** The streams of one namespace, and what callers may do with them. */
 export interface ExposedStream {
+  /** It names one namespace, and not a pattern. Its schema checks what is published. */
   readonly stream: StreamDefinition;
+  /** Serves `POST /streams/NAMESPACE/KEY`. Off by default. */
   readonly publish?: boolean | undefined;
+  /** Serves `GET /streams/NAMESPACE/KEY`, as Server-Sent Events or a WebSocket. Off by default. */
   readonly subscribe?: boolean | undefined;
 }
 
-/** A read-only method whose answer to the same key and arguments is reused for `cacheMs`. */
-export interface CachedMethod {
-  readonly name: string;
-  readonly cacheMs: number;
-}
-
-/** A grain type, and the methods that callers may use. `'all'` leaves out those that stream their results. */
+/** A grain type, served at `POST /grains/TYPE/KEY/METHOD`. */
 export interface ExposedGrain {
+  /** The class itself, even on a client, since `methods` is checked against it. */
   readonly grain: GrainClass;
-  readonly methods: readonly (string | CachedMethod)[] | 'all';
+  /** Their arguments are not validated. `'all'` leaves out those that stream their results, which cannot be served. */
+  readonly methods:
+    | 'all'
+    | readonly (
+        | string
+        | {
+            /** It must be `readOnly` in the class's options. */
+            readonly name: string;
+            /** How long its answer to the same key and body is reused, for every caller. Writes do not clear it. */
+            readonly cacheMs: number;
+          }
+      )[];
 }
 
 export interface Method {
@@ -41,13 +51,13 @@ export class Exposure {
   stream(namespace: string, action: 'publish' | 'subscribe'): StreamDefinition {
     const exposed = this.streams.get(namespace);
     if (exposed?.[action]) return exposed.stream;
-    throw new Problem(404, 'NOT_FOUND', `There is no stream ${quote(namespace)} to ${action} to here.`);
+    throw new Problem(404, 'NOT_FOUND', `There is no stream ${quoted(namespace)} to ${action} to here.`);
   }
 
   method(type: string, name: string): Method {
     const method = this.grains.get(type)?.get(name);
     if (method !== undefined) return method;
-    throw new Problem(404, 'NOT_FOUND', `There is no method ${quote(name)} of a grain type ${quote(type)} here.`);
+    throw new Problem(404, 'NOT_FOUND', `There is no method ${quoted(name)} of a grain type ${quoted(type)} here.`);
   }
 
   #addStream(exposed: ExposedStream, path: string): void {

@@ -1,4 +1,4 @@
-import { addressOf, type GrainRef } from 'millrace';
+import { addressOf, type GrainRef, type StreamEvent } from 'millrace';
 
 /**
  * JSON text for anything that Millrace can store. A Date is its ISO text, a bigint its digits as text, bytes are
@@ -38,3 +38,21 @@ export function plain(value: unknown): unknown {
 /** Unlike assignment, `fromEntries` takes a field named `__proto__` for a field. */
 const fields = (value: object): object =>
   Object.fromEntries(Object.entries(value).map(([name, member]) => [name, plain(member)]));
+
+/** Writes events as frames. It remembers the latest, since all live readers of a stream ask for it in turn. */
+export class Frames {
+  #latest: { readonly event: StreamEvent; readonly text: string } | undefined;
+
+  textOf(type: string, event: StreamEvent, fields: object | undefined): string {
+    const { token, timestamp } = event;
+    if (this.#latest === undefined || !isSame(this.#latest.event, event))
+      this.#latest = { event, text: toJson({ type, token, timestamp, ...fields }) };
+    return this.#latest.text;
+  }
+}
+
+const isSame = (one: StreamEvent, other: StreamEvent): boolean =>
+  one.token === other.token &&
+  one.timestamp === other.timestamp &&
+  one.stream.key === other.stream.key &&
+  one.stream.namespace === other.stream.namespace;

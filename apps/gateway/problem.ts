@@ -2,13 +2,17 @@ import { STATUS_CODES } from 'node:http';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import { type ErrorCode, type Logger, MillraceError } from 'millrace';
 
+/** The codes that only HTTP gives, beside the core's. docs/limits-and-errors.md explains each. */
+type ProblemCode =
+  ErrorCode | 'FORBIDDEN' | 'GRAIN_ERROR' | 'INTERNAL' | 'RATE_LIMITED' | 'UNAUTHORIZED' | 'UNSUPPORTED_MEDIA_TYPE';
+
 /** A refusal, which is sent as `application/problem+json`. Its message is the `detail`, so the caller sees it. */
 export class Problem extends Error {
   readonly status: number;
-  readonly code: string;
+  readonly code: ProblemCode;
   readonly #extra: object | undefined;
 
-  constructor(status: number, code: string, detail: string, extra?: object) {
+  constructor(status: number, code: ProblemCode, detail: string, extra?: object) {
     super(detail);
     this.status = status;
     this.code = code;
@@ -20,9 +24,6 @@ export class Problem extends Error {
     return { type: 'about:blank', title: STATUS_CODES[status], status, code, detail, ...this.#extra };
   }
 }
-
-/** Users' text for a message: quoted, escaped and short. */
-export const quote = (text: string): string => JSON.stringify(text.length > 80 ? `${text.slice(0, 80)}…` : text);
 
 export const badRequest = (detail: string): Problem => new Problem(400, 'INVALID_ARGUMENT', detail);
 
@@ -77,7 +78,7 @@ export function problemOf(error: unknown): Problem {
   return new Problem(status, CODES[status] ?? 'INVALID_ARGUMENT', detail);
 }
 
-const CODES: Readonly<Record<number, string>> = {
+const CODES: Readonly<Record<number, ProblemCode>> = {
   401: 'UNAUTHORIZED',
   403: 'FORBIDDEN',
   404: 'NOT_FOUND',

@@ -7,9 +7,11 @@ import { badRequest } from './problem.ts';
 import { parameters, type StreamRequest } from './query.ts';
 
 const MAX_KEY_LENGTH = 256;
+/** What an event of a batch takes on its way to the log, beside its own data. */
+const EVENT_BYTES = 200;
 
 /** Answers once the event, or every event of the batch, is durable. */
-export async function publish(context: Context, request: StreamRequest, reply: FastifyReply): Promise<string> {
+export async function publish(context: Context, request: StreamRequest, reply: FastifyReply): Promise<string | Buffer> {
   const { namespace, key } = request.params;
   const stream = context.backend.stream(context.exposure.stream(namespace, 'publish'), key);
   const body = (request.body as Body | undefined) ?? NO_BODY;
@@ -17,15 +19,19 @@ export async function publish(context: Context, request: StreamRequest, reply: F
   if (batch !== 'true' && batch !== 'false' && batch !== '') throw badRequest('batch must be true or false.');
   const options = idempotency(context, request);
   reply.type('application/json; charset=utf-8');
-  context.hold(1, body.bytes);
+  let { weight } = body;
+  context.hold(1, weight);
   try {
-    if (body.lines || batch !== 'false')
-      return JSON.stringify({ tokens: await stream.nextBatch(parseBatch(body, context.limits), options) });
-    return JSON.stringify({
-      token: await stream.next(parseJson(body.text, context.limits.depth, 'The body'), options),
-    });
+    if (!body.lines && batch === 'false') {
+      const token = await stream.next(parseJson(body.text, context.limits.depth, 'The body'), options);
+      return JSON.stringify({ token });
+    }
+    const items = parseBatch(body, context.limits);
+    context.hold(0, items.length * EVENT_BYTES, weight);
+    weight += items.length * EVENT_BYTES;
+    return context.outflow.answer(reply, JSON.stringify({ tokens: await stream.nextBatch(items, options) }));
   } finally {
-    context.release(1, body.bytes);
+    context.release(1, weight);
   }
 }
 

@@ -1,6 +1,14 @@
-import { MillraceError, type StartOptions, type Stream, type StreamEvent, type Subscription } from 'millrace';
+import {
+  MillraceError,
+  type StartOptions,
+  type Stream,
+  type StreamEvent,
+  type Subscription,
+  type Token,
+} from 'millrace';
 import type { Context } from './context.ts';
 import { toJson } from './json.ts';
+import type { Holder } from './outflow.ts';
 import type { Problem } from './problem.ts';
 import type { Wish } from './query.ts';
 
@@ -21,12 +29,20 @@ export interface Link {
 
 const ignore = (): void => {};
 
+/** What a frame costs while it waits, beside its text. */
+const FRAME_BYTES = 512;
+/** A reader with nothing waiting may always have a frame this small, so that others' backlog does not delay it. */
+const SMALL_FRAME_BYTES = 4096;
+/** A feed that found no room is not worth resuming for less. */
+const RESUME_BYTES = 64 * 1024;
+
 /**
  * Feeds one link from one stream. Its handler never waits, since that would hold up `drain`, `stop` and a simple
  * stream's producers. When the link is full it unsubscribes, and once that has emptied it subscribes again after the
- * last event that it sent, so the log is the only buffer.
+ * last event that it sent, so the log is the only buffer. It does the same while the gateway as a whole is full.
  */
-export class Reader {
+export class Reader implements Holder {
+  movedAt = performance.now();
   readonly #context: Context;
   readonly #stream: Stream<unknown>;
   readonly #wish: Wish;
@@ -35,9 +51,8 @@ export class Reader {
   /** Stands for the current subscription, so that what an earlier one still delivers is ignored. */
   #feed: { handle?: Subscription } | undefined;
   #position: StartOptions;
-  #state: 'opening' | 'flowing' | 'paused' | 'ended' = 'opening';
+  #state: 'opening' | 'flowing' | 'paused' | 'crowded out' | 'ended' = 'opening';
   #unflushed = 0;
-  #movedAt = performance.now();
 
   constructor(context: Context, stream: Stream<unknown>, wish: Wish, link: Link, explain: (e: unknown) => Problem) {
     this.#context = context;
@@ -55,25 +70,27 @@ export class Reader {
   /** Runs at every heartbeat. */
   tend(): void {
     if (this.#unflushed === 0) {
-      if (this.#state === 'flowing') this.#link.pulse();
-    } else if (performance.now() - this.#movedAt > this.#context.limits.stalledMs) this.#link.destroy();
+      if (this.#state === 'flowing' || this.#state === 'crowded out') this.#link.pulse();
+    } else if (performance.now() - this.movedAt > this.#context.limits.stalledMs) this.#link.destroy();
   }
 
   /** Tells the other side why it ends. */
   fail(error: unknown): void {
     if (this.#state === 'ended') return;
-    this.stop();
+    this.#stop();
     this.#link.end(this.#explain(error));
   }
 
-  stop(): void {
-    this.#state = 'ended';
-    this.#unsubscribe();
+  destroy(): void {
+    this.#stop();
+    this.#context.outflow.remove(this);
+    this.#link.destroy();
   }
 
-  destroy(): void {
-    this.stop();
-    this.#link.destroy();
+  #stop(): void {
+    this.#state = 'ended';
+    this.#context.outflow.stopAwaiting(this.#resume);
+    this.#unsubscribe();
   }
 
   async #subscribe(mayGap: boolean, isGap = false): Promise<void> {
@@ -87,19 +104,14 @@ export class Reader {
       isGap = false;
       this.#state = 'flowing';
     };
-    const pass = (type: FrameType, { token, timestamp }: StreamEvent, fields?: object): void => {
+    const pass = (type: FrameType, event: StreamEvent, fields?: object): void => {
       if (this.#feed !== feed) return;
       announce();
       try {
-        this.#send(type, token, toJson({ type, token, timestamp, ...fields }));
+        this.#offer(type, event.token, this.#context.frames.textOf(type, event, fields));
       } catch (error) {
         this.fail(error);
-        return;
       }
-      this.#position = { after: token };
-      if (this.#link.waitingBytes <= this.#context.limits.readerBytes) return;
-      this.#state = 'paused';
-      this.#unsubscribe();
     };
     const observer = {
       next: (item: unknown, event: StreamEvent) => pass('item', event, { item: item ?? null }),
@@ -119,14 +131,39 @@ export class Reader {
     }
   }
 
-  #send(type: FrameType, id: string | undefined, json: string): void {
-    if (this.#unflushed++ === 0) this.#movedAt = performance.now();
-    this.#link.send(type, id, json, this.#flushed);
+  /** Sends an event if there is room for it, and pauses the feed if there is none for the next. */
+  #offer(type: FrameType, token: Token, json: string): void {
+    const { outflow, limits } = this.#context;
+    const bytes = json.length + FRAME_BYTES;
+    if (!outflow.hasRoom(bytes) && (this.#unflushed > 0 || bytes > SMALL_FRAME_BYTES)) {
+      this.#position = { from: token };
+      this.#pause('crowded out');
+      outflow.awaitRoom(Math.max(bytes, RESUME_BYTES), this.#resume);
+      return;
+    }
+    this.#send(type, token, json);
+    this.#position = { after: token };
+    if (this.#link.waitingBytes > limits.readerBytes) this.#pause('paused');
   }
 
-  readonly #flushed = (): void => {
-    this.#movedAt = performance.now();
-    if (--this.#unflushed > 0 || this.#state !== 'paused') return;
+  #send(type: FrameType, id: string | undefined, json: string): void {
+    const { outflow } = this.#context;
+    const bytes = json.length + FRAME_BYTES;
+    if (this.#unflushed++ === 0) this.movedAt = performance.now();
+    outflow.add(this, bytes);
+    this.#link.send(type, id, json, () => {
+      outflow.remove(this, bytes);
+      this.movedAt = performance.now();
+      if (--this.#unflushed === 0 && this.#state === 'paused') this.#resume();
+    });
+  }
+
+  #pause(state: 'paused' | 'crowded out'): void {
+    this.#state = state;
+    this.#unsubscribe();
+  }
+
+  readonly #resume = (): void => {
     this.#state = 'flowing';
     void this.#subscribe(true);
   };

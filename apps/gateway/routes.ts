@@ -6,8 +6,9 @@ import { type CallRequest, call } from './call.ts';
 import type { Context } from './context.ts';
 import { openApi } from './openapi.ts';
 import { publish } from './publish.ts';
-import type { StreamRequest } from './query.ts';
+import { parameters, type StreamRequest, WISHES, wishOf } from './query.ts';
 import { Readers } from './readers.ts';
+import { Upgrades } from './websocket.ts';
 
 const STREAM = '/streams/:namespace/:key';
 const METHOD = '/grains/:type/:key/:method';
@@ -16,7 +17,7 @@ const DOCUMENT = '/openapi.json';
 /** Adds the gateway's routes to a scope of their own, whose body parsers it replaces. */
 export function addRoutes(app: FastifyInstance, context: Context): void {
   const { guard } = context;
-  const readers = new Readers(context, app);
+  const readers = new Readers(context, context.report, new Upgrades(app));
   const cache = new ResponseCache(() => context.limits.cacheBytes);
 
   const allowOrigin = ({ headers: { origin } }: FastifyRequest, reply: FastifyReply): void => {
@@ -57,7 +58,11 @@ export function addRoutes(app: FastifyInstance, context: Context): void {
   app.addHook('preClose', async () => readers.close());
 
   app.post(STREAM, onStream('publish'), (request, reply) => publish(context, request as StreamRequest, reply));
-  app.get(STREAM, onStream('subscribe'), (request, reply) => readers.serve(request as StreamRequest, reply));
+  app.get(STREAM, onStream('subscribe'), (request, reply) => {
+    const { namespace, key } = (request as StreamRequest).params;
+    const stream = context.backend.stream(context.exposure.stream(namespace, 'subscribe'), key);
+    readers.serve(stream, wishOf(request, parameters(request, [...WISHES, 'access_token'])), reply);
+  });
   app.post(METHOD, onMethod, (request, reply) => call(context, cache, request as CallRequest, reply));
   app.get(DOCUMENT, onDocument, async () => openApi(context, app.prefix));
   for (const path of [STREAM, METHOD, DOCUMENT]) {

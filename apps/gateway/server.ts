@@ -1,31 +1,24 @@
-import { type AddressInfo, isIP, isIPv6 } from 'node:net';
+import { STATUS_CODES } from 'node:http';
+import { type AddressInfo, isIP, isIPv6, type Socket } from 'node:net';
 import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify';
 import { MillraceError } from 'millrace';
-import { isLoopback } from './access.ts';
+import { isLoopback } from '../shared/gate.ts';
+import { HEAP_BYTES } from '../shared/memory.ts';
 import { demand, demandFields } from './checks.ts';
-import { type Backend, COMMON_OPTIONS, type CommonOptions, Context } from './context.ts';
-import type { SomeLimits } from './limits.ts';
-import { type Extend, mount } from './plugin.ts';
-import { Problem, problemOf, sendProblem } from './problem.ts';
-
-/** Options of `startGateway`. */
-export interface GatewayOptions extends CommonOptions {
-  /** `127.0.0.1` by default. Any address beyond loopback needs `tokens` or `authorize`. */
-  readonly host?: string | undefined;
-  /** 8080 by default. 0 takes a free one. */
-  readonly port?: number | undefined;
-  /** Runs before it listens. */
-  readonly extend?: Extend | undefined;
-}
+import { Context } from './context.ts';
+import type { GatewayLimits } from './limits.ts';
+import { type Backend, type GatewayOptions, SHARED_OPTIONS } from './options.ts';
+import { mount } from './plugin.ts';
+import { badRequest, Problem, problemOf, sendProblem } from './problem.ts';
 
 /** A gateway that is listening. */
 export interface Gateway extends AsyncDisposable {
-  /** Such as `http://127.0.0.1:8080`. */
+  /** Such as `http://127.0.0.1:8080`, with no slash at the end. */
   readonly url: string;
+  /** The one that it took, if it was given 0. */
   readonly port: number;
-  readonly app: FastifyInstance;
-  /** Changes these limits while it runs, and keeps the others. If one is invalid, it changes none. */
-  setLimits(limits: SomeLimits): void;
+  /** Replaces the limits while it runs, so one that is left out returns to its default. If it throws, none changes. */
+  setLimits(limits: GatewayLimits): void;
   /** Disconnects the readers, and gives other requests five seconds to finish. The silo goes on. */
   close(): Promise<void>;
 }
@@ -35,16 +28,18 @@ const IDLE_CHECK_MS = 20;
 const REQUEST_MS = 300_000;
 /** Room for the longest key with every character percent-encoded. */
 const HEADER_BYTES = 64 * 2 ** 10;
+/** Each may hold a request's headers, before anything has judged it. */
+const MAX_CONNECTIONS = Math.floor(HEAP_BYTES / (1.5 * HEADER_BYTES));
 
 /** Serves the listed streams and grain methods of a silo or a client over HTTP. */
 export async function startGateway(silo: Backend, options: GatewayOptions = {}): Promise<Gateway> {
-  demandFields(options, 'gateway options', ['host', 'port', 'extend', ...COMMON_OPTIONS]);
+  demandFields(options, 'gateway options', ['host', 'port', ...SHARED_OPTIONS]);
   const { host = '127.0.0.1', port = 8080, hosts = [] } = options;
   demand(typeof host === 'string' && (isIP(host) || /^[\w.-]+$/.test(host)), 'host', 'an IP address or a host name');
   demand(Number.isInteger(port) && port >= 0 && port <= 65_535, 'port', 'an integer from 0 to 65535');
   demand(Array.isArray(hosts), 'hosts', 'an array of host names');
   const context = new Context(silo, { ...options, hosts: isIP(host) ? hosts : [...hosts, host] });
-  if (context.guard.isOpen && host !== 'localhost' && !isLoopback(host)) {
+  if (context.guard.isOpen && !isLoopback(host)) {
     const message = `On ${host}, anyone who can reach the gateway could use it. Give it tokens or an authorize hook.`;
     throw new MillraceError('INVALID_OPTION', message);
   }
@@ -56,7 +51,9 @@ export async function startGateway(silo: Backend, options: GatewayOptions = {}):
     // Its own refusal is not problem+json, and a request that has already arrived may as well be served.
     return503OnClosing: false,
     frameworkErrors: (error, _request, reply) => void sendProblem(reply as FastifyReply, problemOf(error)),
+    clientErrorHandler: refuseUnparsed,
   });
+  app.server.maxConnections = MAX_CONNECTIONS;
   app.setNotFoundHandler((_request, reply) =>
     sendProblem(reply, new Problem(404, 'NOT_FOUND', 'There is no such route. GET /openapi.json lists them.')),
   );
@@ -85,11 +82,23 @@ export async function startGateway(silo: Backend, options: GatewayOptions = {}):
   return {
     url: `http://${name}:${bound}`,
     port: bound,
-    app,
     setLimits: (limits) => context.setLimits(limits),
     close,
     [Symbol.asyncDispose]: close,
   };
+}
+
+/** For what Node turns away before it is a request. */
+function refuseUnparsed({ code }: { code: string }, socket: Socket): void {
+  let problem = badRequest('The request is not well-formed HTTP.');
+  if (code === 'HPE_HEADER_OVERFLOW')
+    problem = new Problem(431, 'TOO_LARGE', `A request's URL and headers may have ${HEADER_BYTES} bytes.`);
+  else if (code === 'ERR_HTTP_REQUEST_TIMEOUT') problem = new Problem(408, 'TIMEOUT', 'The request came too slowly.');
+  const body = JSON.stringify(problem);
+  const head = `HTTP/1.1 ${problem.status} ${STATUS_CODES[problem.status]}\r\nConnection: close`;
+  if (socket.writable)
+    socket.write(`${head}\r\nContent-Type: application/problem+json\r\nContent-Length: ${body.length}\r\n\r\n${body}`);
+  socket.destroy();
 }
 
 async function shutDown(app: FastifyInstance): Promise<void> {

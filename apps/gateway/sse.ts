@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import type { FastifyReply } from 'fastify';
+import { printable } from '../shared/terminal.ts';
 import { type Problem, sendProblem } from './problem.ts';
 import type { FrameType, Link } from './reader.ts';
 
@@ -29,7 +30,8 @@ export class EventLink implements Link {
 
   send(type: FrameType, id: string | undefined, json: string, flushed?: () => void): void {
     if (!this.#response.headersSent) this.#begin();
-    this.#response.write(`${NAMES[type]}${id === undefined ? '' : `id: ${id}\n`}data: ${oneLine(json)}\n\n`, flushed);
+    // JSON leaves some characters as they are at which readers split lines, or which terminals obey.
+    this.#response.write(`${NAMES[type]}${id === undefined ? '' : `id: ${id}\n`}data: ${printable(json)}\n\n`, flushed);
   }
 
   pulse(): void {
@@ -60,7 +62,3 @@ export class EventLink implements Link {
     });
   }
 }
-
-/** JSON leaves these as they are, but some readers split lines at them, and some terminals obey them. */
-const oneLine = (json: string): string =>
-  json.replace(/[\u007f-\u009f\u2028\u2029]/g, (found) => `\\u${found.charCodeAt(0).toString(16).padStart(4, '0')}`);

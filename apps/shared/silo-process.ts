@@ -4,7 +4,7 @@ import { type ErrorCode, MillraceError } from 'millrace';
 import { refuse } from './flags.ts';
 import { quoted } from './terminal.ts';
 
-export const MAX_SILOS = 32;
+const MAX_SILOS = 32;
 /** How long a silo gets to stop, and how long its process gets before it is killed. */
 export const SILO_STOP_MS = 5000;
 const KILL_AFTER_MS = 15_000;

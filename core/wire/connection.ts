@@ -6,7 +6,7 @@ import { aborted, deferred, isThenable } from '../waiting.ts';
 import { type FrameReader, frameOf, protocolError } from './frames.ts';
 import { checkWeight, type HeapShare, weigh } from './weight.ts';
 
-export const MAX_MESSAGE_BYTES = 16 * 2 ** 20;
+const MAX_MESSAGE_BYTES = 16 * 2 ** 20;
 /** Messages of one tick share a frame, which is sent early once it is this large. */
 const FULL_FRAME_BYTES = 256 * 1024;
 /** With this much unsent, requests are refused, and the listening side stops reading until the other has caught up. */

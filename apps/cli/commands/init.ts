@@ -30,7 +30,8 @@ export const init: Action = async ([given = '.'], flags) => {
   const dir = resolve(given);
   const isThere = (name: string): boolean => lstatSync(join(dir, name), { throwIfNoEntry: false }) !== undefined;
   const taken = Object.keys(PROJECT).filter(isThere);
-  if (taken.length > 0) throw new Failure('EEXIST', `${dir} already has ${taken.join(', ')}. Nothing was written.`);
+  if (taken.length > 0)
+    throw new Failure('INVALID_ARGUMENT', `${dir} already has ${taken.join(', ')}. Nothing was written.`);
 
   const source = ownSource();
   const manifest = {

@@ -3,12 +3,12 @@ import { findSilo } from '../admin-client.ts';
 import { limitOf } from '../arguments.ts';
 import { Failure, misuse } from '../failure.ts';
 import { type Action, print } from '../invocation.ts';
-import { linesOf } from '../lines.ts';
+import { linesOf, textOf } from '../lines.ts';
 
 /** What the gateway sends in each of its Server-Sent Events. */
 type Frame =
   | { readonly type: 'start' | 'gap' }
-  | { readonly type: 'problem'; readonly problem: { readonly code: string; readonly detail: string } }
+  | { readonly type: 'problem'; readonly problem: { readonly code: Failure['code']; readonly detail: string } }
   | EventFrame;
 
 interface EventFrame {
@@ -36,10 +36,13 @@ export const tail: Action = async ([namespace = '', key = ''], flags) => {
   const response = await (provider === undefined
     ? silo.open(['streams', namespace, key], { query })
     : silo.open(['admin', 'tail'], { query: { ...query, provider, namespace, key } }));
-  let ending = { code: 'SILO_LOST', detail: 'The connection to the silo has ended.' };
+  let ending: { code: Failure['code']; detail: string } = {
+    code: 'SILO_LOST',
+    detail: 'The connection to the silo has ended.',
+  };
   let token = after;
   try {
-    for await (const lines of linesOf(response)) {
+    for await (const lines of linesOf(textOf(response))) {
       for (const line of lines.filter((each) => each.startsWith('data: '))) {
         const frame = JSON.parse(line.slice('data: '.length)) as Frame;
         if (frame.type === 'problem') ending = frame.problem;

@@ -2,6 +2,8 @@ import { embeddedStore, type SiloOptions, type StreamProvider, storeStreams } fr
 import { type Config, section } from './keys.ts';
 import { invalid } from './layers.ts';
 
+const SILO_KEYS = ['serviceId', 'callTimeoutMs', 'idleMs', 'maxActivations', 'maxMailbox', 'bufferSize'] as const;
+
 async function storeOf(config: Config, app: SiloOptions): Promise<SiloOptions['store']> {
   const kind = config['store.kind'];
   if (kind !== 'mongodb') return (kind === undefined && app.store) || embeddedStore({ dataDir: config.dataDir });
@@ -45,8 +47,7 @@ export async function siloOptionsOf(
   const provider = await providerOf(config, app);
   return {
     ...app,
-    ...section(config, 'silo'),
-    serviceId: config.serviceId ?? app.serviceId,
+    ...Object.fromEntries(SILO_KEYS.filter((key) => config[key] !== undefined).map((key) => [key, config[key]])),
     retry: { ...app.retry, ...section(config, 'retry') },
     store: await storeOf(config, app),
     providers: { ...app.providers, ...(provider && { default: provider }) },

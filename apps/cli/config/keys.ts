@@ -1,4 +1,5 @@
 // Every key of the configuration. This is plain data, so that commands which only look for a silo need no validator.
+// A key that stands for an option of the app module has that option's path.
 
 export interface KeySpec {
   /** A `limit` is a positive integer, or "Infinity". A `share` is any positive number, or "Infinity". */
@@ -33,11 +34,11 @@ export const KEYS = {
   tracing: { ...flag, fallback: false },
   'log.level': { ...text, choices: LEVELS, fallback: 'info', reloads: true },
 
-  'silo.callTimeoutMs': limit,
-  'silo.idleMs': limit,
-  'silo.maxActivations': count,
-  'silo.maxMailbox': count,
-  'silo.bufferSize': { ...count, max: 1_000_000 },
+  callTimeoutMs: limit,
+  idleMs: limit,
+  maxActivations: count,
+  maxMailbox: count,
+  bufferSize: { ...count, max: 1_000_000 },
   'retry.attempts': count,
   'retry.delayMs': delay,
   'retry.maxDelayMs': delay,
@@ -75,23 +76,24 @@ export const KEYS = {
   'probes.host': { ...text, fallback: '127.0.0.1' },
   'probes.port': port,
 
-  'limits.bodyBytes': { ...count, max: 256 * 2 ** 20, reloads: true },
-  'limits.batchEvents': liveLimit,
-  'limits.depth': { ...count, max: 99, reloads: true },
-  'limits.requestsPerSecond': liveLimit,
-  'limits.pendingRequests': liveLimit,
-  'limits.pendingBytes': liveLimit,
-  'limits.readers': liveLimit,
-  'limits.readerBytes': liveLimit,
-  'limits.heartbeatMs': { ...count, max: 3_600_000, reloads: true },
-  'limits.stalledMs': liveLimit,
-  'limits.cacheBytes': liveLimit,
-  'health.cpu': liveShare,
-  'health.memory': liveShare,
-  'health.eventLoopDelayMs': liveLimit,
-  'health.mailbox': liveLimit,
-  'health.lag': liveLimit,
-  'health.stalledMs': liveLimit,
+  'gateway.limits.bodyBytes': { ...count, max: 256 * 2 ** 20, reloads: true },
+  'gateway.limits.batchEvents': liveLimit,
+  'gateway.limits.depth': { ...count, max: 99, reloads: true },
+  'gateway.limits.requestsPerSecond': liveLimit,
+  'gateway.limits.pendingRequests': liveLimit,
+  'gateway.limits.pendingBytes': liveLimit,
+  'gateway.limits.readers': liveLimit,
+  'gateway.limits.readerBytes': liveLimit,
+  'gateway.limits.unsentBytes': liveLimit,
+  'gateway.limits.heartbeatMs': { ...count, max: 3_600_000, reloads: true },
+  'gateway.limits.stalledMs': liveLimit,
+  'gateway.limits.cacheBytes': liveLimit,
+  'health.limits.cpu': liveShare,
+  'health.limits.memory': liveShare,
+  'health.limits.eventLoopDelayMs': liveLimit,
+  'health.limits.mailbox': liveLimit,
+  'health.limits.lag': liveLimit,
+  'health.limits.stalledMs': liveLimit,
 } as const satisfies Record<string, KeySpec>;
 
 export type Key = keyof typeof KEYS;
@@ -120,10 +122,15 @@ export const isKey = (name: string): name is Key => Object.hasOwn(KEYS, name);
 /** `kafka.brokers` is `MILLRACE_KAFKA_BROKERS`, and `dataDir` is `MILLRACE_DATA_DIR`. */
 export const variableOf = (key: Key): string => `MILLRACE_${key.replace(/\.|(?=[A-Z])/g, '_').toUpperCase()}`;
 
-type Section<Name extends string> = { [K in Key as K extends `${Name}.${infer Field}` ? Field : never]?: Config[K] };
+type Own<Field> = Field extends `${string}.${string}` ? never : Field;
+type Section<Name extends string> = {
+  [K in Key as K extends `${Name}.${infer Field}` ? Own<Field> : never]?: Config[K];
+};
 
-/** The keys under one name that are set, so that spreading them leaves the app's other options alone. */
+/** The keys directly under one name that are set, so that spreading them leaves the app's other options alone. */
 export function section<Name extends string>(config: Config, name: Name): Section<Name> {
-  const set = ALL_KEYS.filter((key) => key.startsWith(`${name}.`) && config[key] !== undefined);
+  const set = ALL_KEYS.filter(
+    (key) => key.startsWith(`${name}.`) && key.lastIndexOf('.') === name.length && config[key] !== undefined,
+  );
   return Object.fromEntries(set.map((key) => [key.slice(name.length + 1), config[key]])) as Section<Name>;
 }

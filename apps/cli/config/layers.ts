@@ -1,8 +1,9 @@
-import { readFileSync } from 'node:fs';
+import { readFileSync, type Stats, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { quoted } from '../../shared/terminal.ts';
 import { Failure } from '../failure.ts';
 import type { Flags } from '../invocation.ts';
+import { encodingOf } from '../lines.ts';
 import { ALL_KEYS, isKey, type Key, specOf, variableOf } from './keys.ts';
 
 /** A value, not yet validated, and where it was given. */
@@ -18,6 +19,7 @@ export interface Layers {
   readonly files: readonly string[];
 }
 
+const MAX_FILE_BYTES = 2 ** 20;
 const SHORTHANDS = { 'data-dir': 'dataDir', silos: 'silos', port: 'gateway.port', 'log-level': 'log.level' } as const;
 
 export function invalid(message: string): never {
@@ -26,7 +28,10 @@ export function invalid(message: string): never {
 
 function unknownKey(name: string, source: string): never {
   const [group = ''] = name.toLowerCase().split('.');
-  const near = ALL_KEYS.filter((key) => key.toLowerCase().startsWith(group.slice(0, 4)));
+  const field = `.${name.split('.').at(-1)}`.toLowerCase();
+  const misplaced = ALL_KEYS.filter((key) => `.${key}`.toLowerCase().endsWith(field));
+  const near =
+    misplaced.length > 0 ? misplaced : ALL_KEYS.filter((key) => key.toLowerCase().startsWith(group.slice(0, 4)));
   const choices = near.length > 0 ? near : [...new Set(ALL_KEYS.map((key) => key.split('.')[0]))];
   invalid(`${quoted(name)} (from ${source}) is not a key. The choices include ${choices.join(', ')}.`);
 }
@@ -43,14 +48,27 @@ function fromText(key: Key, text: string): unknown {
 const isObject = (value: unknown): value is object =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
 
-function readJson(file: string, required: boolean): object {
-  let text: string;
+/** A file is read again and again, which would wait for ever on a pipe. */
+export const isReadable = (stats: Stats): boolean => stats.isFile() && stats.size <= MAX_FILE_BYTES;
+
+/** A file's text, or nothing if it is not there. */
+function readText(file: string): string | undefined {
+  let bytes: Buffer;
   try {
-    text = readFileSync(file, 'utf8').replace(/^\ufeff/, '');
+    const stats = statSync(file, { throwIfNoEntry: false });
+    if (stats === undefined) return undefined;
+    if (!isReadable(stats)) throw new Error(`it must be a file of up to ${MAX_FILE_BYTES} bytes`);
+    bytes = readFileSync(file);
   } catch (error) {
-    const { code } = error as NodeJS.ErrnoException;
-    return code === 'ENOENT' && !required ? {} : invalid(`The configuration file ${file} cannot be read (${code}).`);
+    const { code, message } = error as NodeJS.ErrnoException;
+    invalid(`The configuration file ${file} cannot be read: ${code ?? message}.`);
   }
+  return new TextDecoder(encodingOf(bytes)).decode(bytes);
+}
+
+function readJson(file: string, required: boolean): object {
+  const text = readText(file);
+  if (text === undefined) return required ? invalid(`There is no configuration file ${file}.`) : {};
   let value: unknown;
   try {
     value = JSON.parse(text);

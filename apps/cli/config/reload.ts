@@ -1,10 +1,10 @@
-import { readFile } from 'node:fs/promises';
+import { readFile, stat } from 'node:fs/promises';
 import { setTimeout as delay } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'millrace';
 import { failureOf } from '../failure.ts';
 import { ALL_KEYS, type Config, specOf } from './keys.ts';
-import type { Layers } from './layers.ts';
+import { isReadable, type Layers } from './layers.ts';
 import { validate } from './validate.ts';
 
 const POLL_MS = 500;
@@ -18,6 +18,9 @@ export interface Reloading {
   apply(config: Config): void;
 }
 
+const glance = async (file: string): Promise<Buffer | undefined> =>
+  isReadable(await stat(file)) ? readFile(file) : undefined;
+
 /** Follows the files until `signal` aborts. It reads them by name, since editors and Kubernetes replace a file whole. */
 export async function followConfig(
   { config, files, logger, read, apply }: Reloading,
@@ -26,7 +29,7 @@ export async function followConfig(
   let current = config;
   let seen: unknown;
   while (await delay(POLL_MS, true, { signal, ref: false }).catch(() => false)) {
-    const contents = await Promise.all(files.map((file) => readFile(file, 'utf8').catch(() => undefined)));
+    const contents = await Promise.all(files.map((file) => glance(file).catch(() => undefined)));
     if (isDeepStrictEqual(contents, seen)) continue;
     seen = contents;
     try {

@@ -1,6 +1,5 @@
 import { type Interceptors, startSilo } from 'millrace';
 import { createLogger, startHealth, startMetrics, tracing } from 'millrace/telemetry';
-import { withLimits } from '../../gateway/limits.ts';
 import { whenAborted } from '../../shared/stop-signal.ts';
 import { siloOptionsOf } from '../config/backend.ts';
 import { type Config, section } from '../config/keys.ts';
@@ -42,7 +41,7 @@ export async function host(job: Job, stop: AbortSignal, ready: (addresses: Addre
   const before: (() => unknown)[] = [];
   const after: (() => unknown)[] = [];
   try {
-    const healthLimits = (from: Config) => ({ ...app.health?.limits, ...section(from, 'health') });
+    const healthLimits = (from: Config) => ({ ...app.health?.limits, ...section(from, 'health.limits') });
     const health = startHealth(silo, { logger, ...app.health, limits: healthLimits(config) });
     after.push(() => health.close());
     const hosting = { job, config, app, logger, telemetry: { silo, health, metrics: startMetrics(silo) } };
@@ -52,7 +51,7 @@ export async function host(job: Job, stop: AbortSignal, ready: (addresses: Addre
       throw appFailure("The app's start failed", error);
     }
 
-    if (app.gateway === undefined && Object.keys(section(config, 'gateway')).length > 0) {
+    if (app.gateway === undefined && [...layers.settings.keys()].some((key) => key.startsWith('gateway.'))) {
       logger.warn({}, 'The gateway keys of the configuration do nothing, since the app module has no gateway.');
     }
     const gateway = app.gateway && (await listenForApp(hosting));
@@ -65,8 +64,7 @@ export async function host(job: Job, stop: AbortSignal, ready: (addresses: Addre
     before.push(leaveContact(config.dataDir, { pid, index: job.index, url: admin.url, token: job.token }));
 
     const apply = (next: Config): void => {
-      // With the defaults filled in, a limit that has left the file goes back to its default.
-      gateway?.setLimits(withLimits(limitsOf(app, next)));
+      gateway?.setLimits(limitsOf(app, next));
       health.setLimits(healthLimits(next));
       logger.level = next['log.level'];
     };

@@ -1,8 +1,8 @@
 import Fastify from 'fastify';
 import type { Logger } from 'millrace';
-import { dashboard, type Gateway, type SomeLimits, startGateway } from 'millrace/gateway';
+import { dashboard, type Gateway, type GatewayLimits, startGateway } from 'millrace/gateway';
 import { type ProbesOptions, probes } from 'millrace/telemetry';
-import { gate } from '../../shared/gate.ts';
+import { gate, isLoopback } from '../../shared/gate.ts';
 import { type Config, section } from '../config/keys.ts';
 import { Failure, failureOf } from '../failure.ts';
 import { type App, streamsOf } from './app-module.ts';
@@ -16,9 +16,9 @@ export interface Hosting {
   readonly telemetry: ProbesOptions;
 }
 
-export const limitsOf = (app: App, config: Config): SomeLimits => ({
+export const limitsOf = (app: App, config: Config): GatewayLimits => ({
   ...app.gateway?.limits,
-  ...section(config, 'limits'),
+  ...section(config, 'gateway.limits'),
 });
 
 /** The app's own gateway, which serves what the app lists. */
@@ -52,7 +52,7 @@ export async function listenForProbes({ job, config, telemetry }: Hosting): Prom
   const [host, port] = [config['probes.host'], portOf(job, config['probes.port'] ?? 0)];
   const server = Fastify({ forceCloseConnections: true });
   // On loopback, a request under a stranger's name can only be a web page's. Elsewhere, scrapers use names of their own.
-  if (/^(localhost$|::1$|127\.)/.test(host)) {
+  if (isLoopback(host)) {
     const refusalOf = gate([], [], { host: 'probes.host', origin: 'probes.host' });
     server.addHook('onRequest', async ({ headers }, reply) =>
       refusalOf(headers) === undefined ? undefined : reply.code(403).send('The probes answer only to localhost.'),

@@ -100,10 +100,10 @@ test('limits and the log level follow the file, and a broken file changes nothin
   const batchStatus = async () =>
     (await post(`${running.silos[0].gateway}/streams/numbers/r?batch=true`, [1, 2])).status;
   const logged = (text) => expect.poll(() => running.output.stderr).toContain(text);
-  app.write('millrace.json', { ...CONFIG, limits: { batchEvents: 1 }, stopTimeoutMs: 5 });
+  app.write('millrace.json', { ...CONFIG, gateway: { port: 0, limits: { batchEvents: 1 } }, stopTimeoutMs: 5 });
   await logged('"keys":["stopTimeoutMs"]');
   expect(await batchStatus()).toBe(413);
-  app.write('millrace.json', { ...CONFIG, limits: { batchEvents: 'many' } });
+  app.write('millrace.json', { ...CONFIG, gateway: { limits: { batchEvents: 'many' } } });
   await logged('limits.batchEvents (from millrace.json) must be');
   expect(await batchStatus()).toBe(413);
   app.write('millrace.json', { ...CONFIG, log: { level: 'error' } });

@@ -17,7 +17,12 @@ function load(file, { staging = {}, env = {}, flags = {} } = {}) {
 
 test('each layer overrides those below it, and text is read as the kind of its key', () => {
   const config = load(
-    { dataDir: 'data', silos: 2, retry: { attempts: 2, delayMs: 2, maxDelayMs: 2 }, limits: { readers: 'Infinity' } },
+    {
+      dataDir: 'data',
+      silos: 2,
+      retry: { attempts: 2, delayMs: 2, maxDelayMs: 2 },
+      gateway: { limits: { readers: 'Infinity' } },
+    },
     {
       staging: { silos: 3, retry: { delayMs: 3, maxDelayMs: 3 } },
       env: {
@@ -37,7 +42,7 @@ test('each layer overrides those below it, and text is read as the kind of its k
     silos: 5,
     tracing: true,
     'gateway.tokens': ['a', '12'],
-    'limits.readers': Infinity,
+    'gateway.limits.readers': Infinity,
     dataDir: join(config.dir, 'data'),
   });
 });
@@ -51,7 +56,9 @@ test.each([
   [{ gateway: { prot: 1 } }, {}, /"gateway\.prot" \(from .*\) is not a key.*gateway\.port/],
   ['{"__proto__":{"silos":2}}', {}, /"__proto__" .* is not a key/],
   [{ log: 'info' }, {}, /log \(from .*\) must be an object/],
-  [{}, { flags: { env: 'prod' } }, /millrace\.prod\.json cannot be read/],
+  [{}, { flags: { env: 'prod' } }, /no configuration file .*millrace\.prod\.json/],
+  [{ limits: { readers: 1 } }, {}, /"limits" .* is not a key/],
+  [{}, { flags: { set: ['readers=1'] } }, /include gateway\.limits\.readers\./],
   [{ streams: { kind: 'kafka' } }, {}, /needs kafka\.brokers/],
   [{ kafka: { brokers: ['a:1'] } }, {}, /streams\.kind is not/],
   [{ cluster: { port: 7400 } }, {}, /needs cluster\.enabled/],
@@ -71,8 +78,8 @@ test.each([
 
 test("the configuration chooses the store, the provider and the cluster, and leaves the app's other options", async () => {
   const app = { store: memoryStore(), idleMs: 5, retry: { attempts: 9, delayMs: 9 } };
-  const plain = await siloOptionsOf(load({ retry: { delayMs: 1 } }), app, undefined);
-  expect(plain).toMatchObject({ idleMs: 5, retry: { attempts: 9, delayMs: 1 }, cluster: undefined });
+  const plain = await siloOptionsOf(load({ retry: { delayMs: 1 }, maxMailbox: 7 }), app, undefined);
+  expect(plain).toMatchObject({ idleMs: 5, maxMailbox: 7, retry: { attempts: 9, delayMs: 1 }, cluster: undefined });
   expect(plain.store).toBe(app.store);
 
   const azureQueue = { connectionString: 'UseDevelopmentStorage=true', queues: ['inbox'] };
@@ -100,6 +107,6 @@ test('every key has a variable of its own, and a row in the manual', () => {
   expect(new Set(ALL_KEYS.map(variableOf)).size).toBe(ALL_KEYS.length);
   const manual = readFileSync(new URL('../../../docs/command.md', import.meta.url), 'utf8');
   const isListed = (key) =>
-    manual.includes(`\`${key}\``) || new RegExp(`\`${key.replace('.', '\\.\\*`.*`')}\``).test(manual);
+    manual.includes(`\`${key}\``) || new RegExp(`\`${key.replace(/\.(?=\w+$)/, '\\.\\*`.*`')}\``).test(manual);
   expect(ALL_KEYS.filter((key) => !isListed(key))).toEqual([]);
 });

@@ -29,7 +29,7 @@ export function watch(child) {
   return { child, output, values, ended };
 }
 
-export function project(dir, files) {
+export function project(dir, files, env = cleanEnv) {
   mkdirSync(join(dir, 'node_modules'));
   symlinkSync(root, join(dir, 'node_modules', 'millrace'));
   const write = (name, content) =>
@@ -37,9 +37,7 @@ export function project(dir, files) {
   for (const [name, content] of Object.entries(files)) write(name, content);
   const children = [];
   const start = (...args) => {
-    const started = watch(
-      spawn(process.execPath, [join(root, 'dist/apps/cli/main.js'), ...args], { cwd: dir, env: cleanEnv }),
-    );
+    const started = watch(spawn(process.execPath, [join(root, 'dist/apps/cli/main.js'), ...args], { cwd: dir, env }));
     children.push(started);
     return started;
   };

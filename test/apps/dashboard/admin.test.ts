@@ -1,5 +1,6 @@
 import { dashboard, startGateway } from 'millrace/gateway';
 import { expect, test } from 'vitest';
+import { callerOf } from '../gateway/support.ts';
 import { Alerts, Readings, Signals, served, TOKEN } from './support.ts';
 
 const ROUTES = [
@@ -23,8 +24,8 @@ test('every route needs an administrator, from this origin, under a known host n
   ];
   for (const [method, path] of ROUTES) {
     for (const [status, headers] of refused) {
-      const response = await gateway.app.inject({ method, url: `/admin/${path}`, headers });
-      expect([path, response.statusCode, response.json().status]).toEqual([path, status, status]);
+      const response = await callerOf(gateway.url).send(method, `/admin/${path}`, undefined, headers);
+      expect([path, response.status, response.body.status]).toEqual([path, status, status]);
     }
   }
 });
@@ -43,7 +44,7 @@ test('the page needs no token, has a strict policy, and is served only under a k
   expect(await page.text()).toContain('<title>Millrace</title>');
   expect(page.headers.get('content-security-policy')).toMatch(/default-src 'none'.*frame-ancestors 'none'/);
   expect(page.headers.get('referrer-policy')).toBe('no-referrer');
-  expect((await gateway.app.inject({ url: '/dashboard/', headers: { host: 'rebound.example' } })).statusCode).toBe(403);
+  expect((await callerOf(gateway.url).get('/dashboard/', { host: 'rebound.example' })).status).toBe(403);
   expect((await fetch(`${gateway.url}/dashboard/plugin.ts`)).status).toBe(404);
 });
 

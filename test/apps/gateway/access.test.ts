@@ -97,6 +97,7 @@ test('bad options are refused by name before it listens', async () => {
     [{ tokens: 'secret' }, /tokens must be/],
     [{ tokens: { ann: undefined } }, /tokens must be/],
     [{ origins: ['*'] }, /origins must be/],
+    [{ tokens: new Set(['a']) }, /tokens must be an array or an object/],
     [{ limits: { readers: -1 } }, /limits.readers/],
     [{ streams: [Notes] }, /streams\[0\]/],
     [{ streams: [{ stream: defineStream('a.*') }] }, /pattern/],

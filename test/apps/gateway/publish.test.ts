@@ -1,4 +1,3 @@
-import { Readable } from 'node:stream';
 import { embeddedStore } from 'millrace';
 import { expect, onTestFinished, test } from 'vitest';
 import { scratchDir } from '../../support/scratch.ts';
@@ -80,19 +79,13 @@ test('bad input gets a problem that names the cause, and publishes nothing', asy
 });
 
 test('a body of unstated length is cut off at the limit, which can change while it runs', async () => {
-  const { gateway } = await setUp({ limits: { bodyBytes: 10, pendingBytes: 20 } });
-  const send = () =>
-    gateway.app.inject({
-      method: 'POST',
-      url: '/streams/notes/a',
-      headers: { 'content-type': 'application/json', 'transfer-encoding': 'chunked' },
-      payload: Readable.from([Buffer.from('"1234567'), Buffer.from('1234567"')]),
-    });
-  for (let round = 0; round < 4; round++) expect((await send()).statusCode).toBe(413);
+  const { gateway, postText } = await setUp({ limits: { bodyBytes: 10, pendingBytes: 20 } });
+  const send = () => postText('/streams/notes/a', '"12345671234567"', { 'transfer-encoding': 'chunked' });
+  for (let round = 0; round < 4; round++) expect((await send()).status).toBe(413);
   expect(() => gateway.setLimits({ bodyBytes: 20, depth: 0 })).toThrow(/limits.depth/);
-  expect((await send()).statusCode).toBe(413);
+  expect((await send()).status).toBe(413);
   gateway.setLimits({ bodyBytes: 20 });
-  expect((await send()).statusCode).toBe(200);
+  expect((await send()).status).toBe(200);
 });
 
 test('an offer to upgrade to HTTP/2 is passed over', async () => {
@@ -103,7 +96,7 @@ test('an offer to upgrade to HTTP/2 is passed over', async () => {
 });
 
 test('too much pending work gets 503, and close lets what was begun finish', async () => {
-  const { gateway, post } = await setUp({ limits: { pendingRequests: 1 } });
+  const { gateway, server, post } = await setUp({ limits: { pendingRequests: 1 } });
   let open = () => {};
   const opened = new Promise((resolve) => {
     open = resolve;
@@ -118,7 +111,7 @@ test('too much pending work gets 503, and close lets what was begun finish', asy
     body: { code: 'OVERLOADED' },
   });
   const closing = gateway.close();
-  await expect.poll(() => gateway.app.server.listening).toBe(false);
+  await expect.poll(() => server.listening).toBe(false);
   open();
   expect((await waiting).status).toBe(200);
   await closing;

@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { createConnection } from 'node:net';
 import { connect, storeStreams } from 'millrace';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../support/scratch.ts';
@@ -9,9 +11,9 @@ const FLOOD = range(600).map((n) => ({ n, padding: 'x'.repeat(40_000) }));
 const numbers = (reader) => reader.items().map(({ n }) => n);
 
 /** Gives the server's side of each connection. */
-function watchSockets({ app }) {
+function watchSockets(server) {
   const sockets = [];
-  app.server.on('connection', (socket) => sockets.push(socket));
+  server.on('connection', (socket) => sockets.push(socket));
   return sockets;
 }
 
@@ -63,8 +65,8 @@ describe.each(['sse', 'socket'])('a reader by %s', (kind) => {
   });
 
   test('that stalls costs bounded memory, delays nobody, and then gets everything once', async () => {
-    const { silo, gateway, [kind]: open } = await setUp({}, { grains: [] });
-    const sockets = watchSockets(gateway);
+    const { silo, server, [kind]: open } = await setUp({}, { grains: [] });
+    const sockets = watchSockets(server);
     const slow = await open('/streams/notes/a');
     const fast = await open('/streams/notes/a');
     slow.pause();
@@ -79,8 +81,8 @@ describe.each(['sse', 'socket'])('a reader by %s', (kind) => {
   });
 
   test('that stalls holds up neither the silo nor the gateway as they stop', async () => {
-    const { silo, gateway, [kind]: open } = await setUp({}, { grains: [] });
-    const sockets = watchSockets(gateway);
+    const { silo, gateway, server, [kind]: open } = await setUp({}, { grains: [] });
+    const sockets = watchSockets(server);
     (await open('/streams/notes/a')).pause();
     const idle = await open('/streams/notes/b');
     await silo.stream(Notes, 'a').nextBatch(FLOOD);
@@ -96,16 +98,28 @@ describe.each(['sse', 'socket'])('a reader by %s', (kind) => {
     const {
       silo,
       gateway,
+      server,
       get,
       [kind]: open,
     } = await setUp({ limits: { readers: 1, heartbeatMs: 10 } }, { grains: [] });
-    const sockets = watchSockets(gateway);
+    const sockets = watchSockets(server);
     (await open('/streams/notes/a')).pause();
     expect((await get('/streams/notes/b')).body).toMatchObject({ status: 503, code: 'OVERLOADED' });
     await silo.stream(Notes, 'a').nextBatch(FLOOD);
-    gateway.setLimits({ stalledMs: 50 });
+    gateway.setLimits({ readers: 1, heartbeatMs: 10, stalledMs: 50 });
     await expect.poll(() => sockets[0].closed).toBe(true);
     await expect.poll(() => open('/streams/notes/b').then(({ types }) => types())).toEqual(['start']);
+  });
+
+  test('that takes nothing makes way, when all sockets together are full, for one that reads', async () => {
+    const { silo, server, [kind]: open } = await setUp({ limits: { unsentBytes: 1_000_000 } }, { grains: [] });
+    const sockets = watchSockets(server);
+    (await open('/streams/notes/a')).pause();
+    const reader = await open('/streams/notes/a');
+    const digits = [...'12345678'];
+    for (const digit of digits) await silo.stream(Notes, 'a').next(digit.repeat(3_000_000));
+    await expect.poll(() => reader.items().map(([digit]) => digit)).toEqual(digits);
+    await expect.poll(() => sockets.map(({ destroyed }) => destroyed)).toEqual([true, false]);
   });
 
   test('is told when retention passes it', async () => {
@@ -193,4 +207,13 @@ test('it works on a client of a cluster', async () => {
   expect((await post('/grains/tally/a/seen', [])).body).toEqual(range(20));
   expect((await post('/grains/tally/a/scaled', [-1])).body.error.name).toBe('RangeError');
   expect((await post('/streams/orders/a', { total: 0 })).body.errors).toMatchObject([{ path: 'total' }]);
+});
+
+test('subscriptions that are pipelined on one connection keep no places once it has closed', async () => {
+  const { gateway, sse } = await setUp({ limits: { readers: 2 } });
+  const socket = createConnection(gateway.port, '127.0.0.1');
+  socket.write('GET /streams/notes/a HTTP/1.1\r\nHost: localhost\r\n\r\n'.repeat(2));
+  await once(socket, 'data');
+  socket.destroy();
+  for (const key of 'bc') await expect.poll(async () => (await sse(`/streams/notes/${key}`)).status).toBe(200);
 });

@@ -67,9 +67,14 @@ export async function openSilo(options = {}) {
 
 export async function serve(silo, options = {}) {
   const logger = recordingLogger();
-  const gateway = await startGateway(silo, { port: 0, logger, ...exposed, ...options });
+  const seen = {};
+  const extend = (app, access) => {
+    seen.server = app.server;
+    return options.extend?.(app, access);
+  };
+  const gateway = await startGateway(silo, { port: 0, logger, ...exposed, ...options, extend });
   onTestFinished(() => gateway.close());
-  return { silo, gateway, logger, ...callerOf(gateway.url) };
+  return { silo, gateway, server: seen.server, logger, ...callerOf(gateway.url) };
 }
 
 export const setUp = async (options = {}, siloOptions = {}) => serve(await openSilo(siloOptions), options);

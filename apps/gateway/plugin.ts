@@ -1,4 +1,4 @@
-import type { FastifyInstance } from 'fastify';
+import type { FastifyInstance, FastifyReply } from 'fastify';
 import { demand, demandFields } from './checks.ts';
 import { Context } from './context.ts';
 import { type Backend, FASTIFY_OPTIONS, type GatewayOptions, SHARED_OPTIONS } from './options.ts';
@@ -17,11 +17,23 @@ export async function gateway(app: FastifyInstance, options: GatewayPluginOption
   await mount(app, new Context(options.silo, options), options.extend);
 }
 
+/** A caller that is hung up on while it is still sending would see a broken pipe in place of the refusal. */
+function hearOut(reply: FastifyReply): void {
+  const { raw: request } = reply.request;
+  // Fastify hangs up on a body that it refuses.
+  reply.removeHeader('connection');
+  if (request.method !== 'POST' || request.complete || reply.raw.shouldKeepAlive !== false) return;
+  // So does Node, if the caller has asked for the connection to be closed.
+  reply.raw.shouldKeepAlive = true;
+  const { socket } = request;
+  const hangUp = (): void => void socket.end();
+  request.once('end', () => (reply.raw.writableFinished ? hangUp() : reply.raw.once('finish', hangUp)));
+}
+
 export async function mount(app: FastifyInstance, context: Context, extend: GatewayOptions['extend']): Promise<void> {
   demand(extend === undefined || typeof extend === 'function', 'extend', 'a function');
   app.setErrorHandler((error, request, reply) => {
-    // Fastify hangs up on a body that it refuses, and a caller that is still sending would see only a broken pipe.
-    reply.removeHeader('connection');
+    hearOut(reply);
     return sendProblem(reply, context.report(error, request));
   });
   await app.register(async (scope) => addRoutes(scope, context));

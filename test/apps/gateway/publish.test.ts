@@ -127,10 +127,11 @@ test('a stopped silo gives 503, and the log has neither the key nor the token', 
 });
 
 test('a caller that is still sending a huge body gets to read the refusal', async () => {
-  const { gateway } = await setUp({ limits: { bodyBytes: 1000 } });
+  const { gateway, postText } = await setUp({ limits: { bodyBytes: 1000 } });
   const request = { method: 'POST', headers: { 'content-type': 'application/json' }, body: Buffer.alloc(8_000_000) };
   for (let round = 0; round < 5; round++) {
     const response = await fetch(`${gateway.url}/streams/notes/a`, request);
     expect(await response.json()).toMatchObject({ status: 413 });
+    expect((await postText('/streams/notes/a', request.body, { connection: 'close' })).status).toBe(413);
   }
 });

@@ -9,6 +9,8 @@ import { checkWeight, type HeapShare, weigh } from './weight.ts';
 const MAX_MESSAGE_BYTES = 16 * 2 ** 20;
 /** Messages of one tick share a frame, which is sent early once it is this large. */
 const FULL_FRAME_BYTES = 256 * 1024;
+/** Or once it has this many, so that the other side works on those while this one makes more. */
+const FULL_FRAME_MESSAGES = 32;
 /** With this much unsent, requests are refused, and the listening side stops reading until the other has caught up. */
 const MAX_UNSENT_BYTES = 64 * 2 ** 20;
 const MAX_OPEN_REQUESTS = 250_000;
@@ -149,7 +151,7 @@ export class Connection {
     }
     if (this.#parts.push(bytes) === 1) setImmediate(this.#flush);
     this.#partBytes += bytes.length;
-    if (this.#partBytes >= FULL_FRAME_BYTES) this.#flush();
+    if (this.#partBytes >= FULL_FRAME_BYTES || this.#parts.length === FULL_FRAME_MESSAGES) this.#flush();
   }
 
   readonly #flush = (): void => {

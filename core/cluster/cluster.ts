@@ -138,12 +138,13 @@ export class Cluster extends Ownership {
   }
 
   override looksAfter({ type, key }: GrainAddress): boolean {
-    return this.membership.tenure.holds(typeDuty(type), this.shardOf(key));
+    const duty = this.services.catalog.typeNamed(type)?.duty ?? typeDuty(type);
+    return this.membership.tenure.holds(duty, this.shardOf(key));
   }
 
   override shards(): number[] {
     const { tenure, table } = this.membership;
-    const duties = this.services.catalog.hosted().map(({ name }) => typeDuty(name));
+    const duties = this.services.catalog.hosted().map(({ duty }) => duty);
     return [...table.shards.keys()].filter((shard) => duties.some((duty) => tenure.holds(duty, shard)));
   }
 

@@ -2,7 +2,7 @@ import { type Chains, interceptorsRule, joinChains } from '../calls/interceptors
 import { type Method, methodsOf, redefined } from '../calls/methods.ts';
 import { NEXT } from '../calls/streaming.ts';
 import { type PlacementStrategy, placementRule, strategyOf } from '../cluster/placement.ts';
-import type { Mode } from '../cluster/table.ts';
+import { type Mode, typeDuty } from '../cluster/table.ts';
 import { MillraceError, quote } from '../errors.ts';
 import { bound, flag, identifier, integer, isObject, rule, shape } from '../options.ts';
 import type { Services } from '../silo/services.ts';
@@ -37,6 +37,8 @@ export class GrainType {
   readonly name: string;
   /** Missing for a type that only the store mentions. Its outbox is still sent, and its events become dead letters. */
   readonly class: GrainClass | undefined;
+  /** Its name in the cluster's table. It is kept, since a fresh string has to be hashed for every call. */
+  readonly duty: string;
   readonly methods: ReadonlyMap<string, Method>;
   readonly Reference: ReferenceClass;
   readonly records: Records;
@@ -59,6 +61,7 @@ export class GrainType {
     const options = type?.options ?? {};
     this.name = name;
     this.class = type;
+    this.duty = typeDuty(name);
     this.methods = type === undefined ? new Map() : methodsOf(type);
     this.Reference = referenceClass(
       [...this.methods].flatMap(([method, { step }]) =>

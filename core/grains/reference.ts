@@ -79,6 +79,18 @@ class Reference {
   }
 }
 
+const MAX_FORWARDERS = 1024;
+const forwarders = new Map<string, unknown>();
+
+/** A client calls every method this way, so each name's function is made once. */
+function forwarderOf(method: string): unknown {
+  let forwarder = forwarders.get(method);
+  if (forwarder !== undefined) return forwarder;
+  forwarder = Reference.forward(method, true);
+  if (forwarders.size < MAX_FORWARDERS) forwarders.set(method, forwarder);
+  return forwarder;
+}
+
 // Methods that are known up front sit on a prototype of their own, so only the others pay for this proxy.
 Object.setPrototypeOf(
   Reference.prototype,
@@ -86,7 +98,7 @@ Object.setPrototypeOf(
     {},
     {
       get: (target, name, receiver) =>
-        typeof name === 'symbol' || isProbe(name) ? Reflect.get(target, name, receiver) : Reference.forward(name, true),
+        typeof name === 'symbol' || isProbe(name) ? Reflect.get(target, name, receiver) : forwarderOf(name),
     },
   ),
 );

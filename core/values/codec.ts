@@ -49,8 +49,8 @@ export function encodeValue(value: unknown, classes: ClassRegistry, root: string
 
 export function decodeValue(bytes: Uint8Array, context: ValueContext): unknown {
   try {
-    refuseExtensions(bytes);
-    const [data, shape] = unpack(bytes) as [unknown, Shape?];
+    const holdsBytes = refuseExtensions(bytes);
+    const [data, shape] = (holdsBytes ? unpack : unpackPlain)(bytes) as [unknown, Shape?];
     return raise(data, shape, context);
   } catch (error) {
     throw wrapError('CORRUPT_DATA', 'A value cannot be decoded', error);

@@ -206,11 +206,11 @@ export class Partition {
 }
 
 /**
- * The append that brought a page has also answered its producers. Their next one needs two turns of the event loop to
+ * The append that brought a page has also answered its producers. Their next one needs a few turns of the event loop to
  * get under way, and is then flushed while the page is handled, and not after it.
  */
 async function letProducersGoFirst(): Promise<void> {
-  for (let turns = 0; turns < 3; turns++) await nextTick();
+  for (let turns = 0; turns < 4; turns++) await nextTick();
 }
 
 export function shrunk(partition: number, position: number, end: number): MillraceError {

@@ -132,7 +132,9 @@ export class Environment {
 
   async #writeAll(): Promise<void> {
     do {
-      // Those who were just answered get to write again before the next commit is put together.
+      // Those who were just answered get to write again before the next commit is put together. They wait a turn of the
+      // event loop themselves, so after only one they would catch every second commit.
+      await setImmediate();
       await setImmediate();
       // Records seldom have two writers, but every silo appends to every partition.
       const contested = this.turns !== undefined && this.#queue.some((job) => job.failure === 'LOG_UNAVAILABLE');

@@ -6,7 +6,7 @@ import { Device } from './grains.ts';
 
 const ROUNDS = 500;
 
-/** Spends about half a millisecond on each event. */
+/** Spends a few hundred microseconds on each event, which is many times what delivering it costs. */
 class BusyDevice extends Device {
   static override readonly type = 'busy-device';
 

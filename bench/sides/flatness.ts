@@ -3,6 +3,7 @@ import { strictEqual } from 'node:assert';
 import { defineStream, Grain, match, type Silo } from 'millrace';
 import { Load, perSecond } from '../load.ts';
 import type { Sample, Setting, Side } from '../row.ts';
+import { median } from '../statistics.ts';
 import { inTurn, KEYS, type Reading, Workload } from '../workload.ts';
 import { Device, Readings, withSilo } from './grains.ts';
 import { BATCH_EVENTS, EVENTS_IN_FLIGHT } from './sizes.ts';
@@ -37,6 +38,9 @@ const afterLog =
       return { rate };
     });
 
+/** One takes a few flushes, and a single slow flush would be most of it. */
+const RESTARTS = 15;
+
 /** Leaves a backlog, times a silo that works it off, and then times a start on the log that it has become. */
 const backlog =
   (times: number): Side =>
@@ -49,13 +53,18 @@ const backlog =
       await silo.drain();
       return perSecond(count, startedAt);
     });
-    const restartedAt = performance.now();
-    return withSilo({ grains: [Device], dataDir }, async (silo) => {
-      await silo.drain();
-      const restart = performance.now() - restartedAt;
-      await workload.check(count, (key) => silo.grain(Device, key).totals());
-      return { rate, restart };
-    });
+    const restarts: number[] = [];
+    while (restarts.length < RESTARTS) {
+      const restartedAt = performance.now();
+      await withSilo({ grains: [Device], dataDir }, async (silo) => {
+        await silo.drain();
+        restarts.push(performance.now() - restartedAt);
+      });
+    }
+    await withSilo({ grains: [Device], dataDir }, (silo) =>
+      workload.check(count, (key) => silo.grain(Device, key).totals()),
+    );
+    return { rate, restart: median(restarts) };
   };
 
 class Watcher extends Grain {

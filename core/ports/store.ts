@@ -88,6 +88,9 @@ export interface Store {
    */
   due(shard: number, until: number, page: { after?: StoredRecord | undefined; limit: number }): Promise<StoredRecord[]>;
 
+  /** The shards that hold a record with a `due`, at any time. It spares a sweep one request for each of the others. */
+  dueShards?(): Promise<number[]>;
+
   /** A log kept beside the records, for `storeStreams`. It is opened after the store and closed before it. */
   log?(name: string, options: StoreLogOptions): Log;
 

@@ -121,6 +121,12 @@ export class Records {
     return this.#ask(() => this.#store.due(shard, until, { after, limit }));
   }
 
+  /** Gives nothing if the store cannot tell. */
+  async dueShards(): Promise<number[] | undefined> {
+    const ask = this.#store.dueShards?.bind(this.#store);
+    return ask && this.#ask(ask);
+  }
+
   /** Refuses all further requests, so that nothing left running reaches a store that another silo may have opened. */
   close(): void {
     this.#closed = true;

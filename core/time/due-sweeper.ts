@@ -28,6 +28,7 @@ export class DueSweeper {
   /** The records whose grains are being woken, and whether a sweep has found them due again meanwhile. */
   readonly #waking = new Map<string, boolean>();
   readonly #woke = new Bell();
+  #asking = 0;
   #sweepers = 0;
   #failures = 0;
   #alarm: { at: number; cancel(): void } | undefined;
@@ -37,7 +38,7 @@ export class DueSweeper {
   }
 
   get busy(): boolean {
-    return this.#sweepers + this.#failed.size + this.#waking.size > 0;
+    return this.#asking + this.#sweepers + this.#failed.size + this.#waking.size > 0;
   }
 
   start(): void {
@@ -50,7 +51,18 @@ export class DueSweeper {
   }
 
   sweepAll(): void {
-    for (const shard of this.#services.ownership.shards()) this.#sweepSoon(shard);
+    void this.#sweepAll();
+  }
+
+  async #sweepAll(): Promise<void> {
+    const { ownership, stores } = this.#services;
+    const shards = ownership.shards();
+    this.#asking++;
+    // Where the answer is missing, every shard is swept, and a failure is then tried again like any other.
+    const answers = await Promise.all(stores.all.map((records) => records.dueShards().catch(() => undefined)));
+    const wanted = new Set(answers.flatMap((answer) => answer ?? shards));
+    for (const shard of shards) if (wanted.has(shard)) this.#sweepSoon(shard);
+    this.#asking--;
   }
 
   /** A record of this shard is due at this time. */

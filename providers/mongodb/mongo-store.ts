@@ -102,6 +102,14 @@ class MongoStore implements Store {
     return tied.concat(await page({ dueAt: { $gt: after.due.at, $lte: until } }, limit - tied.length));
   }
 
+  async dueShards(): Promise<number[]> {
+    const { connection, collection } = this.#use();
+    // In this form the server jumps from shard to shard in the index, however many records each has.
+    const pipeline = [{ $match: { shard: { $gte: 0 } } }, { $sort: { shard: 1 } }, { $group: { _id: '$shard' } }];
+    const find = () => connection.aggregate<{ _id: number }>(collection, pipeline);
+    return (await connection.guard('STORE_UNAVAILABLE', 'read from', find)).map(({ _id }) => _id);
+  }
+
   log(name: string, options: StoreLogOptions): Log {
     const { connection, serviceId, logger } = this.#use();
     return new MongoLog(connection, `log.${serviceId}/${name}`, options, logger);

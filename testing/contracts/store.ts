@@ -119,6 +119,7 @@ const checks: Checks<StoreFixture> = {
     const due = (key: string, shard: number, at: number) => put(key, { due: { shard, at } });
     const seventh = [due('a', 7, now), due('b', 7, 0), due('c', 7, now), due('d', 7, now + 1), due('g', 7, 256)];
     await store.write([put('h'), ...seventh, due('e', 65_535, 1), due('f', 0, 1)]);
+    if (store.dueShards) same(new Set(await store.dueShards()), new Set([0, 7, 65_535]));
     same(keysOf(await store.due(7, now, { limit: 10 })), ['b', 'g', 'a', 'c']);
     same(keysOf(await store.due(0, Number.MAX_SAFE_INTEGER, { limit: 10 })), ['f']);
     same((await store.due(65_535, now, { limit: 10 })).map(plainRecord), [

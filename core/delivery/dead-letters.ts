@@ -53,7 +53,7 @@ export interface DeadLetters {
 }
 
 const MAX_PAGE_BYTES = 8 * 2 ** 20;
-const LETTERS_A_READ = 25;
+const LETTERS_A_READ = 10;
 
 const listOptions = shape({ after: text, limit: integer(1, 1000), signal: abortSignal });
 

@@ -19,6 +19,8 @@ import type { GrainAddress, ValueContext } from '../values/context.ts';
 import type { ErrorDetails } from '../values/error-details.ts';
 import { storedRecord } from './inspect.ts';
 
+const MAX_EXPLAINED_BYTES = 8 * 2 ** 20;
+
 /** What has become of one event, for one subscription. */
 export interface EventFate {
   /** The subscription's name. */
@@ -45,7 +47,7 @@ export interface Explanation {
   readonly durable: boolean;
   /** The names of the subscriptions that could bring this stream to this grain. If there are none, that is the reason. */
   readonly subscriptions: readonly string[];
-  /** Oldest first. */
+  /** Oldest first. There are fewer than were asked for if those would weigh more than 8 MiB. */
   readonly events: readonly {
     readonly token: Token;
     readonly timestamp: number;
@@ -114,10 +116,8 @@ export async function explain(
     ),
   ];
   const found = await Promise.all(durable.partitionsOf(stream).map((partition) => latestIn(partition, stream, last)));
-  const latest = found
-    .flat()
-    .sort((left, right) => left.entry.timestamp - right.entry.timestamp)
-    .slice(-last);
+  const inOrder = found.flat().sort((left, right) => left.entry.timestamp - right.entry.timestamp);
+  const latest = latestThatFit(inOrder).slice(-last);
   const progress = await Promise.all(
     latest.map((event) => Promise.all(ways.map((way) => progressOf(durable, grain, record, way, event)))),
   );
@@ -162,7 +162,7 @@ export function unpackItems(explanation: Explanation, context: ValueContext): Ex
 
 async function latestIn(partition: Partition, stream: StreamAddress, last: number): Promise<Envelope[]> {
   const { end } = await partition.bounds();
-  const events: Envelope[] = [];
+  let events: Envelope[] = [];
   for (let next = (await resolveStarts([partition], stream, { last }))[0]?.[1] ?? end; next < end; ) {
     const page = await partition.read(next, { stream });
     events.push(
@@ -170,9 +170,20 @@ async function latestIn(partition: Partition, stream: StreamAddress, last: numbe
         ({ entry }) => entry.kind === 'item' && entry.key === stream.key && entry.namespace === stream.namespace,
       ),
     );
+    events = latestThatFit(events);
     next = page.next;
   }
   return events;
+}
+
+/** The very last is kept whatever it weighs. */
+function latestThatFit(events: readonly Envelope[]): Envelope[] {
+  let bytes = 0;
+  const tooMuch = events.findLastIndex(({ weight }) => {
+    bytes += weight;
+    return bytes > MAX_EXPLAINED_BYTES;
+  });
+  return events.slice(Math.min(tooMuch + 1, events.length - 1));
 }
 
 async function letterFate(

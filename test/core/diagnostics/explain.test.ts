@@ -8,6 +8,19 @@ const fatesOf = async (silo, grain, stream, key, options = {}) =>
   );
 
 describe.each([1, 2])('on %i silos', (size) => {
+  test('of heavy events, only the latest that fit are explained', async () => {
+    const { silo, device, key } = await fleet(size);
+    for (const n of [1, 2, 3, 4]) await silo.stream(Readings, key).next({ n, padding: 'x'.repeat(3 * 2 ** 20) });
+    await silo.drain();
+
+    const { events } = await silo.diagnostics.explain(device, Readings, key);
+
+    expect(events.map(({ item, fates }) => [item.n, fates[0].fate])).toEqual([
+      [3, 'handled'],
+      [4, 'handled'],
+    ]);
+  });
+
   test('handled, filtered and dead events are told apart, whether or not they changed the state', async () => {
     const { silo, device, key } = await fleet(size);
     const items = [{ n: 1 }, { noise: true }, { bad: true }, { idle: true }];

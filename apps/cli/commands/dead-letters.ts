@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import type { DeadLetter } from 'millrace';
 import { counted } from '../../shared/terminal.ts';
 import { type AdminClient, findSilo } from '../admin-client.ts';
@@ -9,9 +10,9 @@ import { type Action, type Flags, print } from '../invocation.ts';
 const PAGE_LETTERS = 50;
 const SHOWN_CHARACTERS = 200;
 
-async function* lettersOf(silo: AdminClient): AsyncGenerator<DeadLetter> {
+async function* lettersOf(silo: AdminClient): AsyncGenerator<Letter> {
   for (let after: string | null | undefined; after !== null; ) {
-    const page: { letters: DeadLetter[]; next: string | null } = await silo.json(['admin', 'dead-letters'], {
+    const page: { letters: Letter[]; next: string | null } = await silo.json(['admin', 'dead-letters'], {
       query: { after, limit: PAGE_LETTERS },
     });
     yield* page.letters;
@@ -19,14 +20,28 @@ async function* lettersOf(silo: AdminClient): AsyncGenerator<DeadLetter> {
   }
 }
 
-function describe({ id, item, stream, subscriber, attempts, error }: DeadLetter): string[] {
-  const json = JSON.stringify(item) ?? '(none)';
-  const to = subscriber.type === undefined ? subscriber.subscription : `${subscriber.type}/${subscriber.key}`;
+/** A letter as the silo sends it, with its bytes in base64. */
+type Letter = Omit<DeadLetter, 'raw'> & { readonly raw?: string };
+
+const pathOf = (first: string, key: string | undefined): string => (key ? `${first}/${key}` : first);
+
+/** What another program wrote is shown as it came, since it may be what could not be decoded. */
+function contentOf({ item, raw }: Letter): [label: string, text: string] {
+  if (raw === undefined) return ['item', JSON.stringify(item) ?? '(none)'];
+  const bytes = Buffer.from(raw, 'base64');
+  return isUtf8(bytes) ? ['record', bytes.toString()] : ['record, in base64', raw];
+}
+
+function describe(letter: Letter): string[] {
+  const { id, stream, position, subscriber, attempts, error } = letter;
+  const [label, text] = contentOf(letter);
+  const to = subscriber.type === undefined ? subscriber.subscription : pathOf(subscriber.type, subscriber.key);
   return [
     id,
-    `  ${stream.namespace}/${stream.key} to ${to}, after ${counted(attempts, 'attempt')}`,
+    `  ${pathOf(stream.namespace, stream.key)} to ${to}, after ${counted(attempts, 'attempt')}`,
+    `  at: partition ${position.partition}, offset ${position.offset}`,
     `  error: ${error.message}`,
-    `  item: ${json.length > SHOWN_CHARACTERS ? `${json.slice(0, SHOWN_CHARACTERS)}…` : json}`,
+    `  ${label}: ${text.length > SHOWN_CHARACTERS ? `${text.slice(0, SHOWN_CHARACTERS)}…` : text}`,
   ];
 }
 

@@ -28,6 +28,10 @@ export async function loadApp(path: string, logger: Logger): Promise<App> {
     const { default: exported } = await import(pathToFileURL(path).href);
     app = typeof exported === 'function' ? await exported({ logger }) : exported;
   } catch (error) {
+    if ((error as NodeJS.ErrnoException | undefined)?.code === 'ERR_UNKNOWN_FILE_EXTENSION') {
+      const advice = 'Compile it and name the JavaScript, or use a Node that runs TypeScript.';
+      throw new Failure('APP_FAILED', `${path} could not be loaded: ${(error as Error).message}. ${advice}`);
+    }
     // Node keeps the place of a module's syntax error to itself.
     const hint = error instanceof SyntaxError ? ' ("node --check" finds a syntax error\'s line)' : '';
     throw appFailure(`${path} could not be loaded${hint}`, error);

@@ -48,6 +48,26 @@ test('a bad configuration or app stops run before anything starts, and config sh
   expect((await app.millrace('config')).stdout).toMatch(/^gateway\.tokens +\(secret\) +millrace\.json$/m);
 });
 
+test("another program's bad records are listed as they came, with where they lay", async () => {
+  const app = newProject({
+    'app.mjs': `
+      import { storeStreams } from 'millrace';
+      const record = (payload) => ({ namespace: 'in', key: '', kind: 'item', payload, foreign: true, fault: 'No key.' });
+      const startPump = async (_, append) => {
+        await append([record(Buffer.from('{oops\\n')), record(Buffer.of(255))]);
+        return { async drain() {}, async stop() {} };
+      };
+      export default { providers: { default: { ...storeStreams({ partitions: 1 }), encoding: 'json', startPump } } };`,
+  });
+  await app.run();
+  await expect.poll(() => app.json('dead-letters', 'list')).toHaveLength(2);
+
+  const { stdout } = await app.millrace('dead-letters', 'list');
+
+  expect(stdout).toContain('  in to (none), after 1 attempt\n  at: partition 0, offset 0\n');
+  expect(stdout.match(/record.*/g)).toEqual(['record: {oops\\u000a', 'record, in base64: /w==']);
+});
+
 test('SIGTERM lets a running turn commit, tells a tail where to go on, and exits with 0', async () => {
   const app = newProject();
   const running = await app.run();

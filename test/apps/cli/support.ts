@@ -7,7 +7,7 @@ import { expect } from 'vitest';
 
 const root = fileURLToPath(new URL('../../..', import.meta.url));
 
-/** The variables that point other tests at servers are keys of the configuration too. */
+/** A developer's own variables would be keys of the configuration. */
 export const cleanEnv = Object.fromEntries(
   Object.entries(process.env).filter(([name]) => !name.startsWith('MILLRACE_')),
 );

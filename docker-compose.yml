@@ -23,7 +23,7 @@ x-chat: &chat
     - --cluster-port=11111
     - --kafka=kafka:19092
   environment:
-    MILLRACE_MONGODB: mongodb://mongodb:27017/?directConnection=true
+    MILLRACE_MONGODB_URL: mongodb://mongodb:27017/?directConnection=true
     # A silo refuses to start without it. To require it here would stop the other services too.
     MILLRACE_CLUSTER_SECRET: ${MILLRACE_CLUSTER_SECRET:-}
   depends_on:

@@ -18,7 +18,7 @@ Rows:
 ${ROWS.map(({ name, figures }) => `  ${name.padEnd(15)}${figures[0]?.work}`).join('\n')}
 
 The rows ${ROWS.flatMap(({ name, isLong }) => (isLong ? name : [])).join(', ')} are long, and run only when named.
-The Kafka rows need MILLRACE_KAFKA_BROKERS, and kafka-mongodb also MILLRACE_MONGODB_URL.
+The Kafka rows need MILLRACE_TEST_KAFKA_BROKERS, and kafka-mongodb also MILLRACE_TEST_MONGODB_URL.
 `;
 
 export interface Plan {

@@ -104,7 +104,7 @@ export const ROWS: readonly Row[] = [
     figures: rate('Kafka into grains, state in the embedded store', 'events', "kafkajs's eachBatch"),
     millrace: side(kafka, 'intoEmbedded'),
     yardstick: side(bareKafka, 'eachBatch'),
-    needs: ['MILLRACE_KAFKA_BROKERS'],
+    needs: ['MILLRACE_TEST_KAFKA_BROKERS'],
     prepare: fillTopics,
   },
   {
@@ -112,7 +112,7 @@ export const ROWS: readonly Row[] = [
     figures: rate('Kafka into grains, state in MongoDB', 'events', "kafkajs's eachBatch", 0.6),
     millrace: side(kafka, 'intoMongo'),
     yardstick: side(bareKafka, 'eachBatch'),
-    needs: ['MILLRACE_KAFKA_BROKERS', 'MILLRACE_MONGODB_URL'],
+    needs: ['MILLRACE_TEST_KAFKA_BROKERS', 'MILLRACE_TEST_MONGODB_URL'],
     prepare: fillTopics,
   },
   {

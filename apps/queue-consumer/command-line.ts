@@ -44,8 +44,9 @@ State:
   -h, --help
 
 Other users can see a command line, so give secrets in the environment:
-MILLRACE_AZURE_QUEUE, MILLRACE_MONGODB, and for Kafka over TLS with SASL,
-MILLRACE_KAFKA_USERNAME, MILLRACE_KAFKA_PASSWORD and MILLRACE_KAFKA_MECHANISM.
+MILLRACE_AZURE_QUEUE_CONNECTION_STRING, MILLRACE_MONGODB_URL, and for Kafka over
+TLS with SASL, MILLRACE_KAFKA_USERNAME, MILLRACE_KAFKA_PASSWORD and
+MILLRACE_KAFKA_MECHANISM.
 
 Exit code: 0 done, 1 failed, 2 wrong usage, 130 or 143 cut short by a signal.
 `;
@@ -117,7 +118,7 @@ function sourceOf(flags: Flags, env: NodeJS.ProcessEnv): Pick<Command, 'source' 
     if (flags['visibility-seconds']) refuse('--visibility-seconds is only for an Azure queue.');
     return { source: flags.topic ?? refuse('--kafka needs --topic.'), azure: undefined };
   }
-  const connectionString = flags['azure-queue'] ?? env.MILLRACE_AZURE_QUEUE;
+  const connectionString = flags['azure-queue'] ?? env.MILLRACE_AZURE_QUEUE_CONNECTION_STRING;
   if (!connectionString) refuse('Name a source: --kafka with --topic, or --azure-queue with --queue.');
   if (flags['record-key']) refuse('--record-key needs --kafka: the messages of an Azure queue have no key.');
   const seconds = flags['visibility-seconds'] ?? '30';
@@ -141,8 +142,8 @@ export function parseCommand(args: string[], env: NodeJS.ProcessEnv): Command | 
     if (ids.length > 0 || flags.all) refuse('Only replay and discard take ids or --all.');
   } else if (ids.length > 0 === (flags.all === true)) refuse(`${action} needs either ids of dead letters, or --all.`);
   if (flags['record-key'] && flags['customer-field']) refuse('Give --record-key or --customer-field, not both.');
-  if (flags['data-dir'] && (flags.mongodb || env.MILLRACE_MONGODB)) {
-    refuse('--data-dir has no use when the state is in MongoDB (--mongodb or MILLRACE_MONGODB).');
+  if (flags['data-dir'] && (flags.mongodb || env.MILLRACE_MONGODB_URL)) {
+    refuse('--data-dir has no use when the state is in MongoDB (--mongodb or MILLRACE_MONGODB_URL).');
   }
 
   return {

@@ -25,8 +25,9 @@ export const BACKEND_HELP = `Servers (by default, streams and state are both in 
   --database NAME     (default: millrace)
   --service-id NAME   keeps apart applications that share servers
 Other users can see a command line, so give secrets in the environment:
-MILLRACE_AZURE_QUEUE, MILLRACE_MONGODB, and for Kafka over TLS with SASL,
-MILLRACE_KAFKA_USERNAME, MILLRACE_KAFKA_PASSWORD and MILLRACE_KAFKA_MECHANISM.`;
+MILLRACE_AZURE_QUEUE_CONNECTION_STRING, MILLRACE_MONGODB_URL, and for Kafka over
+TLS with SASL, MILLRACE_KAFKA_USERNAME, MILLRACE_KAFKA_PASSWORD and
+MILLRACE_KAFKA_MECHANISM.`;
 
 export interface BackendDefaults {
   readonly serviceId: string;
@@ -56,14 +57,15 @@ export async function backendOptions(
   env: NodeJS.ProcessEnv = process.env,
 ): Promise<Backend> {
   const { kafka, topic, queue, database } = flags;
-  const connectionString = flags['azure-queue'] ?? ((kafka === undefined && env.MILLRACE_AZURE_QUEUE) || undefined);
-  const url = flags.mongodb ?? (env.MILLRACE_MONGODB || undefined);
+  const connectionString =
+    flags['azure-queue'] ?? ((kafka === undefined && env.MILLRACE_AZURE_QUEUE_CONNECTION_STRING) || undefined);
+  const url = flags.mongodb ?? (env.MILLRACE_MONGODB_URL || undefined);
   if (kafka !== undefined && connectionString !== undefined) refuse('Give --kafka or --azure-queue, not both.');
   if (topic !== undefined && kafka === undefined) refuse('--topic needs --kafka.');
   if (queue !== undefined && connectionString === undefined) {
-    refuse('--queue needs --azure-queue or MILLRACE_AZURE_QUEUE.');
+    refuse('--queue needs --azure-queue or MILLRACE_AZURE_QUEUE_CONNECTION_STRING.');
   }
-  if (database !== undefined && url === undefined) refuse('--database needs --mongodb or MILLRACE_MONGODB.');
+  if (database !== undefined && url === undefined) refuse('--database needs --mongodb or MILLRACE_MONGODB_URL.');
 
   const serviceId = flags['service-id'] ?? defaults.serviceId;
   const name = `millrace-${serviceId}`;

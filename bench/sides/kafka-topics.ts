@@ -9,7 +9,8 @@ export interface Topic {
   readonly events: number;
 }
 
-export const brokers = (): string[] => (process.env.MILLRACE_KAFKA_BROKERS ?? '').split(',').map((at) => at.trim());
+export const brokers = (): string[] =>
+  (process.env.MILLRACE_TEST_KAFKA_BROKERS ?? '').split(',').map((at) => at.trim());
 
 export const kafkaClient = (): kafkajs.Kafka =>
   new kafkajs.Kafka({ brokers: brokers(), clientId: 'millrace-bench', logLevel: kafkajs.logLevel.NOTHING });

@@ -29,7 +29,7 @@ async function measure({ fixture, isTiny }: Setting, storage: () => SiloOptions)
 export const intoEmbedded: Side = (setting) => measure(setting, () => ({ dataDir: setting.dataDir }));
 
 export const intoMongo: Side = async (setting) => {
-  const url = process.env.MILLRACE_MONGODB_URL ?? '';
+  const url = process.env.MILLRACE_TEST_MONGODB_URL ?? '';
   // Each run has a database of its own, since one that held the last run's place would have nothing left to read.
   const database = `${setting.fixture}-${process.pid}`;
   const client = await MongoClient.connect(url, { serverSelectionTimeoutMS: 5000 });

@@ -16,7 +16,7 @@ const MAIN = fileURLToPath(new URL('../../dist/bench/main.js', import.meta.url))
 
 function bench(only, env) {
   const args = [MAIN, '--tiny', '--json', '--only', only];
-  const servers = { MILLRACE_KAFKA_BROKERS: '', MILLRACE_MONGODB_URL: '', ...env };
+  const servers = { MILLRACE_TEST_KAFKA_BROKERS: '', MILLRACE_TEST_MONGODB_URL: '', ...env };
   return promisify(execFile)(process.execPath, args, { env: { ...process.env, ...servers } });
 }
 
@@ -39,7 +39,7 @@ describe('on servers', () => {
 
   test('the Kafka rows run on both sides, and leave no topic or database behind', async () => {
     const before = await leftovers();
-    const env = { MILLRACE_KAFKA_BROKERS: kafka.brokers.join(','), MILLRACE_MONGODB_URL: mongo.url };
+    const env = { MILLRACE_TEST_KAFKA_BROKERS: kafka.brokers.join(','), MILLRACE_TEST_MONGODB_URL: mongo.url };
     const { rows } = JSON.parse((await bench('kafka,kafka-mongodb', env)).stdout);
 
     expect(rows).toMatchObject([
@@ -51,7 +51,7 @@ describe('on servers', () => {
   });
 
   test('a side that fails is named, and fails the run', async () => {
-    const env = { MILLRACE_KAFKA_BROKERS: kafka.brokers.join(','), MILLRACE_MONGODB_URL: 'not a URL' };
+    const env = { MILLRACE_TEST_KAFKA_BROKERS: kafka.brokers.join(','), MILLRACE_TEST_MONGODB_URL: 'not a URL' };
     const { code, stdout } = await bench('kafka-mongodb', env).catch((error) => error);
 
     expect(code).toBe(1);
@@ -61,7 +61,7 @@ describe('on servers', () => {
 
 test('a row whose server is not named is reported as not run', async () => {
   expect(JSON.parse((await bench('kafka')).stdout).rows).toEqual([
-    { name: 'kafka', status: 'not run', reason: 'It needs MILLRACE_KAFKA_BROKERS.' },
+    { name: 'kafka', status: 'not run', reason: 'It needs MILLRACE_TEST_KAFKA_BROKERS.' },
   ]);
 });
 

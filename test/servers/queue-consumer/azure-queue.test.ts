@@ -11,7 +11,7 @@ test('a follower that is killed in a backlog counts each order once, keeps garba
   const length = async () => (await queue.getProperties()).approximateMessagesCount;
   const app = consumer(['--queue', queue.name, '--visibility-seconds', '2'], {
     ...SMALL_HEAP,
-    MILLRACE_AZURE_QUEUE: azurite.connectionString,
+    MILLRACE_AZURE_QUEUE_CONNECTION_STRING: azurite.connectionString,
   });
 
   const { lines, report } = someOrders(400, 20);

@@ -79,7 +79,7 @@ test('with state in MongoDB, a follower that is killed in a backlog counts each 
   onTestFinished(() => mongo.stop());
   const { topic, source } = await newTopic(3);
   const database = uniqueDatabase();
-  const app = consumer([...source, '--record-key', '--database', database], { MILLRACE_MONGODB: mongo.url });
+  const app = consumer([...source, '--record-key', '--database', database], { MILLRACE_MONGODB_URL: mongo.url });
   const { lines, report } = someOrders(60_000, 500);
   const records = lines.map((line) => `${JSON.parse(line).customer}\t${line.replace('customer', 'unused')}`);
 

@@ -53,9 +53,9 @@ export async function privateAzuriteServer({ oauth = false, persistent = false }
   };
 }
 
-/** The account in MILLRACE_AZURE_QUEUE_CONNECTION, or else a new Azurite. It may be shared, so use `uniqueQueue()`. */
+/** The account in MILLRACE_TEST_AZURE_QUEUE_CONNECTION_STRING, or else a new Azurite. It may be shared, so use `uniqueQueue()`. */
 export async function azuriteServer() {
-  const connectionString = process.env.MILLRACE_AZURE_QUEUE_CONNECTION;
+  const connectionString = process.env.MILLRACE_TEST_AZURE_QUEUE_CONNECTION_STRING;
   return connectionString ? { connectionString, stop: async () => {} } : await privateAzuriteServer();
 }
 

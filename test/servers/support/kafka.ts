@@ -10,9 +10,9 @@ export { consoleConsume, consoleProduce, describeGroup, kafkaTool } from './kafk
 
 const START_TIMEOUT_MS = 150_000;
 
-/** The brokers in MILLRACE_KAFKA_BROKERS (`host:port,host:port`), or else a private one. */
+/** The brokers in MILLRACE_TEST_KAFKA_BROKERS (`host:port,host:port`), or else a private one. */
 export async function kafkaServer() {
-  const named = process.env.MILLRACE_KAFKA_BROKERS;
+  const named = process.env.MILLRACE_TEST_KAFKA_BROKERS;
   if (named) return { brokers: named.split(',').map((broker) => broker.trim()), stop: async () => {} };
   return startKafka();
 }

@@ -92,9 +92,9 @@ export async function privateMongoSet() {
   return { url, primary, stop: async () => void (await Promise.all(servers.map((server) => server.stop()))) };
 }
 
-/** The server in MILLRACE_MONGODB_URL, or else a new one. It may be shared, so use `uniqueDatabase()`. */
+/** The server in MILLRACE_TEST_MONGODB_URL, or else a new one. It may be shared, so use `uniqueDatabase()`. */
 export async function mongoServer() {
-  const url = process.env.MILLRACE_MONGODB_URL;
+  const url = process.env.MILLRACE_TEST_MONGODB_URL;
   return url ? { url, stop: async () => {} } : await privateMongoServer();
 }
 

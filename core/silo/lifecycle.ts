@@ -44,10 +44,11 @@ async function startOrUndo(
     checkSignal();
     await ownership.take(signal, onLost);
     services.residency.start();
-    await ownership.begin();
+    // From here on events are delivered, so an abort does not wait for the step that it falls in.
+    await abortable(signal, () => ownership.begin());
     services.sweeper.start();
-    await allFinished(channels.all.map((channel) => channel.start()));
-    await services.catalog.startPerSilo();
+    await abortable(signal, () => allFinished(channels.all.map((channel) => channel.start())));
+    await abortable(signal, () => services.catalog.startPerSilo());
     keepRunning(services);
     checkSignal();
   } catch (error) {

@@ -132,6 +132,7 @@ export class DurableChannel extends Channel {
     this.#repeat(CHECKPOINT_INTERVAL_MS, () => this.#save(false));
     if (this.log.countPartitions !== undefined) this.#repeat(PARTITION_COUNT_INTERVAL_MS, this.#findNewPartitions);
     this.#pump = await this.provider.startPump?.(this.#context(), (entries) => this.append(entries));
+    if (this.#halted) await this.halt();
   }
 
   /** Brings in all that waits outside the log, and gives the end of each partition. */

@@ -1,6 +1,9 @@
 import { randomInt } from 'node:crypto';
+import { setTimeout } from 'node:timers/promises';
 import type { RootDatabase } from 'lmdb';
 import { checkValue } from './layout.ts';
+
+const CAUSE_WAIT_MS = 100;
 
 /** Writes that are applied together if `key` still has `stamp` when the write transaction reaches them, or not at all. */
 export interface Change {
@@ -100,8 +103,8 @@ export class Database {
     try {
       return (await Promise.all([Promise.all(outcomes), batch]))[0];
     } catch (error) {
-      // The real cause comes in a second promise, which must be handled too.
-      await (error as { commitError?: Promise<never> }).commitError;
+      // The real cause comes in a second promise, which must be handled too. After EPERM or ENOENT it never settles.
+      await Promise.race([(error as { commitError?: Promise<never> }).commitError, setTimeout(CAUSE_WAIT_MS)]);
       throw error;
     }
   }

@@ -102,3 +102,42 @@ test('a promise or a Map in place of options is refused, and not taken for an em
   await expect(startSilo(Promise.resolve({}))).rejects.toThrow(/must be an object, but is a Promise/);
   await expect(startSilo({ providers: new Map() })).rejects.toThrow(/providers must be an object, but is a Map/);
 });
+
+test('a start that is aborted while a per-silo grain activates lets go of its store at once', async () => {
+  const [store, activating, controller] = [memoryStore(), gate(), new AbortController()];
+  class Stuck extends Grain {
+    static type = 'stuck';
+    static options = { perSilo: true };
+    onActivate() {
+      activating.open();
+      return gate().opened;
+    }
+  }
+  const starting = testSilo([Stuck], { store, signal: controller.signal });
+  await activating.opened;
+
+  controller.abort();
+
+  await expect(starting).rejects.toEqual(coded('ABORTED'));
+  expect((await (await testSilo([], { store })).status()).membership).toBe('alone');
+});
+
+test('a pump that starts after its silo was aborted is stopped', async () => {
+  const [asked, answered, controller, stop] = [gate(), gate(), new AbortController(), vi.fn(async () => {})];
+  const startPump = async () => {
+    asked.open();
+    await answered.opened;
+    return { drain: async () => {}, stop };
+  };
+  const starting = testSilo([], {
+    providers: { default: { ...storeStreams(), startPump } },
+    signal: controller.signal,
+  });
+  await asked.opened;
+
+  controller.abort();
+
+  await expect(starting).rejects.toEqual(coded('ABORTED'));
+  answered.open();
+  await expect.poll(() => stop.mock.calls.length).toBe(1);
+});

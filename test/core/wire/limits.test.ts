@@ -73,9 +73,17 @@ test('a silo stops reading requests while its replies go unread, and goes on whe
   expect(new Set(await Promise.all(lengths))).toEqual(new Set([MIB]));
 });
 
-test('the messages of one tick share a frame', async () => {
+test('the messages of one tick share frames, 32 to each', async () => {
   const { far, dialler } = await pair();
-  for (const number of range(100)) dialler.request('note', number).catch(() => {});
-  const [bytes] = await once(far, 'data');
-  expect([bytes.readUInt32BE() + 4, bytes.toString().split('note').length - 1]).toEqual([bytes.length, 100]);
+  let bytes = Buffer.alloc(0);
+  far.on('data', (chunk) => {
+    bytes = Buffer.concat([bytes, chunk]);
+  });
+  const notesIn = (part) => part.toString().split('note').length - 1;
+
+  for (const number of range(40)) dialler.request('note', number).catch(() => {});
+
+  await expect.poll(() => notesIn(bytes)).toBe(40);
+  const second = bytes.subarray(bytes.readUInt32BE() + 4);
+  expect([notesIn(second), notesIn(second.subarray(0, second.readUInt32BE() + 4))]).toEqual([8, 8]);
 });

@@ -8,7 +8,8 @@ import { scratchDir } from '../support/scratch.ts';
 
 export const MIB = 2 ** 20;
 export const SECRET = 'the secret of a test of the doors';
-export const SMALL_HEAP = { NODE_OPTIONS: '--max-old-space-size=256' };
+/** The second is Node 20's default. Node 24's is larger, and would raise every limit that is a share of the heap. */
+export const SMALL_HEAP = { NODE_OPTIONS: '--max-old-space-size=256 --max-semi-space-size=16' };
 
 export const range = (length) => Array.from({ length }, (_, index) => index);
 export const emptyObjects = (count) => `[${'{},'.repeat(count - 1)}{}]`;

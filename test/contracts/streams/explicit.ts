@@ -182,7 +182,10 @@ export function explicitSubscriptions({ start, crowd }) {
       return bytes;
     };
     const first = await bytesToSubscribe(range(share));
-    await bytesToSubscribe(range(crowd - 2 * share, share));
+    // A share at a time, since on a busy machine the whole crowd's calls would wait for longer than their timeout.
+    for (let from = share; from < crowd - share; from += share)
+      await Promise.all(range(share, from).map((key) => app.grain(key, Member).subscribe('k')));
+    await app.silo.drain();
     const last = await bytesToSubscribe(range(share, crowd - share));
     expect(last).toBeLessThan(1.5 * first);
 

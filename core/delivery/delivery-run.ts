@@ -132,8 +132,11 @@ export class DeliveryRun extends Work implements CommitWaiter {
     try {
       for (let more = !resumed || this.#mayGoOn(began, true); more; more = this.#mayGoOn(began, false)) {
         const result = this.#deliverNext(host);
-        if (isThenable(result)) this.#resumeAfter(result, host, began);
-        if (isThenable(result) || this.host === undefined) return;
+        if (isThenable(result)) {
+          this.#resumeAfter(result, host, began);
+          return;
+        }
+        if (this.host === undefined) return;
       }
       // If the state cannot be stored, any event that changed it may be the cause.
       this.#suspects = this.#count - this.#harmless;

@@ -1,8 +1,8 @@
-import { getHeapStatistics } from 'node:v8';
 import { type Chains, type Interceptors, joinChains } from '../calls/interceptors.ts';
 import { type ClusterOptions, clusterOptions } from '../cluster/options.ts';
 import type { GrainClass } from '../grains/grain.ts';
 import { grainOptionRules } from '../grains/grain-type.ts';
+import { HEAP_BYTES } from '../heap.ts';
 import {
   abortSignal,
   byName,
@@ -122,8 +122,6 @@ export interface Settings {
   readonly checkState: boolean;
 }
 
-const heapLimit = (): number => getHeapStatistics().heap_size_limit;
-
 export function settingsOf(options: CoreOptions): Settings {
   const { attempts = 6, delayMs = 200, maxDelayMs = Math.max(delayMs, 30_000) } = options.retry ?? {};
   return {
@@ -131,7 +129,7 @@ export function settingsOf(options: CoreOptions): Settings {
     retry: { attempts, delayMs, maxDelayMs },
     callTimeoutMs: options.callTimeoutMs ?? 30_000,
     idleMs: options.idleMs ?? 15 * 60_000,
-    maxActivations: options.maxActivations ?? Math.floor(heapLimit() / 4096),
+    maxActivations: options.maxActivations ?? Math.floor(HEAP_BYTES / 4096),
     maxMailbox: options.maxMailbox ?? 100_000,
     bufferSize: options.bufferSize,
     chains: joinChains(options.interceptors),
@@ -142,5 +140,5 @@ export function settingsOf(options: CoreOptions): Settings {
 
 /** A buffered event takes under 512 bytes of heap, so this gives one track of each partition a 32nd of it in all. */
 export function defaultBufferSize(partitions: number): number {
-  return Math.max(256, Math.min(8192, Math.floor(heapLimit() / 16_384 / partitions)));
+  return Math.max(256, Math.min(8192, Math.floor(HEAP_BYTES / 16_384 / partitions)));
 }

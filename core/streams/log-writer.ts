@@ -94,11 +94,9 @@ function tokenAt(partition: Partition, tag: number, index: number): (offsets: nu
 /** Queues the entries. Those of one partition get their offsets in the order in which they were given. */
 async function offsetsOf(entries: readonly NewEntry[], partitionOf: (entry: NewEntry) => Partition): Promise<number[]> {
   const firstIndexes = new Map<Batch, number>();
-  let last: Batch | undefined;
   for (const entry of entries) {
     const batch = partitionOf(entry).appender.push(entry);
-    if (batch !== last && !firstIndexes.has(batch)) firstIndexes.set(batch, batch.entries.length - 1);
-    last = batch;
+    if (!firstIndexes.has(batch)) firstIndexes.set(batch, batch.entries.length - 1);
   }
   const parts = Array.from(firstIndexes, async ([batch, first]) => {
     const end = batch.entries.length;

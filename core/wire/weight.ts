@@ -1,9 +1,8 @@
 // A message is small beside what it decodes to: one byte of MessagePack can be an object of 64. These estimates let a
 // silo refuse what would fill its heap before it has decoded any of it.
-import { getHeapStatistics } from 'node:v8';
 import { MillraceError } from '../errors.ts';
+import { HEAP_BYTES } from '../heap.ts';
 
-const HEAP_BYTES = getHeapStatistics().heap_size_limit;
 const MAX_MESSAGE_WEIGHT = Math.floor(HEAP_BYTES / 8);
 const MAX_HELD_WEIGHT = Math.floor(HEAP_BYTES / 4);
 

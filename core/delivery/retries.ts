@@ -1,34 +1,12 @@
-import { type ErrorCode, MillraceError, messageOf } from '../errors.ts';
+import { messageOf } from '../errors.ts';
+import { isPlatformTrouble } from '../grains/blame.ts';
 import type { Services } from '../silo/services.ts';
 import { isHopeless } from '../streams/observer.ts';
 import { recoveryDelayMs } from '../waiting.ts';
 
-/** Trouble that is the platform's and says nothing about the event, so it never uses up an attempt. */
-const NOT_THE_EVENTS_FAULT: ReadonlySet<ErrorCode> = new Set([
-  'STORE_UNAVAILABLE',
-  'STORE_CONFLICT',
-  'LOG_UNAVAILABLE',
-  'OVERLOADED',
-  'SILO_LOST',
-  'SILO_STOPPED',
-  'SILO_UNAVAILABLE',
-  'FORMAT_TOO_NEW',
-]);
-const MAX_CAUSES = 8;
 /** Trouble is reported once it has lasted longer than a failover takes, and then now and again. */
 const FIRST_REPORT_MS = 10_000;
 const REPORT_INTERVAL_MS = 60_000;
-
-function isPlatformTrouble(services: Services, error: unknown): boolean {
-  let cause = error;
-  for (let depth = 0; cause instanceof Error && depth < MAX_CAUSES; depth++, cause = cause.cause) {
-    if (!(cause instanceof MillraceError)) continue;
-    if (NOT_THE_EVENTS_FAULT.has(cause.code)) return true;
-    if (cause.code !== 'TIMEOUT') continue;
-    if (services.stores.struggling(services.shortestTimeoutMs / 2) || services.scheduler.heldByOutbox) return true;
-  }
-  return false;
-}
 
 /** One lane's memory of what has gone wrong: which event to try alone, how often it has failed, and how long to rest. */
 export class Retries {

@@ -31,6 +31,8 @@ export interface LogEntry extends NewEntry {
   readonly offset: number;
   /** When the log took the entry, in milliseconds since the epoch. */
   readonly timestamp: number;
+  /** For a log with `endOfEpoch`: the epoch under which it was appended. It never falls within a partition. */
+  readonly epoch?: number | undefined;
 }
 
 /** The offsets from `start` up to, and not including, `end`. */
@@ -39,6 +41,8 @@ export interface LogBounds {
   readonly end: number;
   /** The timestamp of the newest entry that retention has dropped, if the log knows it. */
   readonly droppedUntil?: number | undefined;
+  /** For a log with `endOfEpoch`: the partition's current epoch, which no entry's exceeds. */
+  readonly epoch?: number | undefined;
 }
 
 /** What to read. */
@@ -67,6 +71,8 @@ export interface LogPage {
 export interface LogInfo {
   /** Changes when, and only when, the log is deleted and created again. */
   readonly incarnation: string;
+  /** Whether an incarnation that differs from this one names the same log, as after an upgrade of its server. */
+  continues?(incarnation: string): boolean;
   /** They are numbered from 0. */
   readonly partitions: number;
   /** The most that one entry may weigh: its payload, and the UTF-8 bytes of its text fields. */
@@ -100,6 +106,9 @@ export interface Log {
   /**
    * Appends in order, and resolves with each entry's offset once all are durable. One call carries at most 4,096
    * entries and about 4 MiB. After a rejection any prefix of them may be in the log, even more than once.
+   *
+   * The error may have `appended`, the offsets of the leading entries that are known to be durable, and those are not
+   * sent again. The codes `TOO_LARGE` and `INVALID_EVENT` say that the entry after them can never be appended.
    */
   append(partition: number, entries: readonly NewEntry[]): Promise<number[]>;
 
@@ -115,6 +124,11 @@ export interface Log {
   /** The offset of the first retained entry stamped at or after `timestamp`, or the end if there is none. */
   offsetAt(partition: number, timestamp: number): Promise<number>;
 
+  /**
+   * For a log that can lose its tail and then reuse the offsets, as Kafka's does in an unclean election: the offset
+   * after the last surviving entry of this epoch or an earlier one. Gives nothing if the server cannot tell.
+   */
+  endOfEpoch?(partition: number, epoch: number): Promise<number | undefined>;
   /** For a log that can gain partitions: how many it has now. The silo asks every few seconds. */
   countPartitions?(): Promise<number>;
 

@@ -1,6 +1,6 @@
 import { Moved } from '../cluster/moved.ts';
 import { MillraceError, messageOf, quote } from '../errors.ts';
-import { onBehalfOf, type Parent } from '../grains/cycles.ts';
+import { onBehalfOf, type Parent, Wait } from '../grains/cycles.ts';
 import { type GrainType, unknownType } from '../grains/grain-type.ts';
 import type { GrainHost } from '../grains/host.ts';
 import { suggest } from '../options.ts';
@@ -14,6 +14,7 @@ import { CALLBACK_TYPE } from './callbacks.ts';
 import { extendContext } from './context.ts';
 import type { Method } from './methods.ts';
 import { type CallOptions, type CallTerms, callOptions, isPlainCall, placeCall } from './outgoing.ts';
+import { answerHoldup, HOLDUP, RemoteHoldup } from './remote-holdup.ts';
 import { NEXT } from './streaming.ts';
 
 /** A call in the form in which it goes between processes. */
@@ -78,6 +79,12 @@ export class Dispatcher {
     parent: Parent | undefined,
     signal: AbortSignal | undefined,
   ): Promise<unknown> {
+    if (method === HOLDUP)
+      return answerHoldup(
+        this.#services.catalog.typeNamed(grain.type)?.hosts.get(grain.key),
+        parent,
+        terms && checked(terms),
+      );
     return this.#enqueue(grain, method, args, undefined, parent, terms && checked(terms), signal);
   }
 
@@ -107,6 +114,10 @@ export class Dispatcher {
   ): Promise<unknown> {
     const { cluster, callbacks } = this.#services;
     const payload: EncodedCall = [method, encodeValue(args, caller.classes, 'arguments'), terms];
+    if (parent instanceof Wait && cluster !== undefined && grain.type !== CALLBACK_TYPE && !terms?.oneWay)
+      parent.remote = new RemoteHoldup(grain, (call) =>
+        cluster.routes.send(grain, { operation: 'call', payload: call, parent }),
+      );
     const reply =
       grain.type === CALLBACK_TYPE
         ? callbacks.call(grain.key, payload, signal)

@@ -1,3 +1,4 @@
+import { hasCode } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { CommitWaiter, Ledger } from '../grains/ledger.ts';
 import { Work } from '../grains/work.ts';
@@ -149,7 +150,7 @@ export class DeliveryRun extends Work implements CommitWaiter {
   }
 
   #resumeAfter(result: PromiseLike<unknown>, host: GrainHost, began: number): void {
-    Promise.resolve(result).then(
+    Promise.resolve(this.follow(result)).then(
       () => this.#handle(host, began, true),
       (error: unknown) => this.#threw(host, error),
     );
@@ -194,6 +195,8 @@ export class DeliveryRun extends Work implements CommitWaiter {
   /** Called when a handler has finished. */
   #mayGoOn(began: number, waited: boolean): boolean {
     const event = this.#lane.next;
+    // Before the event is taken for harmless, so that a change through `value` is blamed on its own event.
+    this.checkState();
     const { changes } = this;
     if (changes === undefined) this.#harmless = this.#count;
     if (this.#alone || event === undefined || event.fault !== undefined || this.ledger.failure !== undefined)
@@ -207,7 +210,9 @@ export class DeliveryRun extends Work implements CommitWaiter {
 
   #blame(error: unknown): void {
     const { events, taken } = this.#lane;
-    if (this.ledger.failure === undefined) {
+    // What one turn may publish is shared by the run's events, so the last is not to blame until it has failed alone.
+    if (hasCode(error, 'TOO_LARGE')) this.#suspects = this.#count - this.#harmless;
+    if (this.ledger.failure === undefined && this.#suspects > 0) {
       const [first, last] = [events[taken - this.#suspects], events[taken - 1]] as [Envelope, Envelope];
       this.#consumer.failures().failed(first.entry.offset, last.entry.offset, error);
     }

@@ -1,5 +1,5 @@
 import { messageOf } from '../errors.ts';
-import { isPlatformTrouble } from '../grains/blame.ts';
+import { isPlatformTrouble } from '../grains/platform-trouble.ts';
 import type { Services } from '../silo/services.ts';
 import { isHopeless } from '../streams/observer.ts';
 import { recoveryDelayMs } from '../waiting.ts';
@@ -68,7 +68,7 @@ export class Retries {
 
   /** The events from `first` through `last` failed together. */
   failed(first: number, last: number, error: unknown): void {
-    if (isPlatformTrouble(this.#services, error) || this.isExhausted(first)) {
+    if (isPlatformTrouble(error) || this.isExhausted(first)) {
       this.trouble(error);
       return;
     }

@@ -8,6 +8,7 @@ import { Sequencer } from '../streams/sequencer.ts';
 import { type Commander, execute } from '../subscriptions/grain-subscriptions.ts';
 import { subscriptionName } from '../subscriptions/subscription.ts';
 import type { DeactivationReason, Grain, GrainClass, GrainContext } from './grain.ts';
+import { storeHoldup, waitingFor } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import { type Key, keyText } from './keys.ts';
 import type { Ledger } from './ledger.ts';
@@ -67,7 +68,12 @@ export class Activation implements GrainContext {
 
   /** Changes this grain's subscriptions within whichever of its turns is running. */
   get commander(): Commander {
-    return async (command) => execute(this.turn(), command);
+    return async (command) => {
+      const turn = this.turn();
+      const holdup = (): MillraceError =>
+        new MillraceError('LOG_UNAVAILABLE', `${this.host.label} is waiting for a change of its subscriptions.`);
+      return waitingFor(turn, execute(turn, command), holdup);
+    };
   }
 
   /** The activation's last turn. */
@@ -157,18 +163,18 @@ export class Activation implements GrainContext {
     return this.host.services.catalog.grain(type, key, this.host) as GrainRef<InstanceType<C>>;
   }
 
-  commit(): Promise<void> {
-    return new Promise((committed, lost) => {
-      const turn = this.turn();
-      if (turn.access === 'sealed') {
-        throw new MillraceError(
-          'NOT_SUPPORTED',
-          'commit() is for calls. An event or a reminder, and its changes, commit together when its handler returns.',
-        );
-      }
-      turn.keepChanges();
-      this.ledger.whenDurable({ committed, lost });
-    });
+  async commit(): Promise<void> {
+    const { host, ledger } = this;
+    const turn = this.turn();
+    if (turn.access === 'sealed') {
+      throw new MillraceError(
+        'NOT_SUPPORTED',
+        'commit() is for calls. An event or a reminder, and its changes, commit together when its handler returns.',
+      );
+    }
+    turn.keepChanges();
+    const durable = new Promise<void>((committed, lost) => ledger.whenDurable({ committed, lost }));
+    await waitingFor(turn, durable, () => storeHoldup(host));
   }
 }
 

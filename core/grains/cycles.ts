@@ -1,5 +1,6 @@
 import { MillraceError } from '../errors.ts';
 import { uniqueId } from '../hashing.ts';
+import { type Awaited, holdupOf, type Inquiry } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import type { Work } from './work.ts';
 
@@ -16,16 +17,41 @@ export class RemoteParent {
     // It is read later, from a timer, where a malformed one could not be refused.
     this.ancestry = ancestry.slice(0, MAX_ANCESTORS).map(([label, turn]) => [String(label), String(turn)]);
   }
+
+  /** The id of the turn that sent the request. */
+  get sender(): string | undefined {
+    return this.ancestry[0]?.[1];
+  }
 }
 
 /** Ties a request to the turn that sent it. One that is sent and not awaited closes no cycle. */
-export class Wait {
+export class Wait implements Awaited {
   readonly turn: Work;
   awaited = false;
+  /** Set if the request has left for another silo. */
+  remote: Awaited | undefined;
+  /** Where it has arrived on this one. A simple stream's event may arrive at many grains. */
+  readonly #arrivals: [GrainHost, Work][] = [];
 
   constructor(turn: Work) {
     this.turn = turn;
-    turn.hasSent = true;
+  }
+
+  get sender(): string | undefined {
+    return this.turn.id;
+  }
+
+  arrived(host: GrainHost, work: Work): void {
+    this.#arrivals.push([host, work]);
+  }
+
+  holdup(asked: Inquiry): MillraceError | undefined {
+    if (!this.awaited) return undefined;
+    for (const [host, work] of this.#arrivals) {
+      const holdup = holdupOf(host, work, asked);
+      if (holdup !== undefined) return holdup;
+    }
+    return this.remote?.holdup(asked);
   }
 }
 
@@ -52,7 +78,20 @@ export function onBehalfOf<T>(turn: Work | undefined, send: (parent: Parent | un
   if (turn === undefined) return send(undefined);
   const wait = new Wait(turn);
   const sent = send(wait);
-  const reply = new Reply<T>((resolve, reject) => sent.then(resolve, reject));
+  turn.waits ??= new Set();
+  const waits = turn.waits.add(wait);
+  const reply = new Reply<T>((resolve, reject) =>
+    sent.then(
+      (value) => {
+        waits.delete(wait);
+        resolve(value);
+      },
+      (error: unknown) => {
+        waits.delete(wait);
+        reject(error);
+      },
+    ),
+  );
   reply.wait = wait;
   return reply;
 }
@@ -71,7 +110,7 @@ export function ancestryOf(parent: Parent | undefined): Ancestry | undefined {
 /** The error for queued work that one of the grain's running turns waits for, directly or through others, and so blocks. */
 export function cycleError(host: GrainHost, work: Work): MillraceError | undefined {
   const ancestry = ancestryOf(work.parent) ?? [];
-  const length = ancestry.findIndex(([, id]) => host.turns.some((turn) => turn.id === id)) + 1;
+  const length = ancestry.findIndex(([, id]) => host.isRunning(id)) + 1;
   if (length === 0) return undefined;
   const path = [
     ...ancestry

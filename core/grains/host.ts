@@ -3,6 +3,7 @@ import { MillraceError, quote } from '../errors.ts';
 import type { Services } from '../silo/services.ts';
 import type { ClassRegistry, GrainAddress } from '../values/context.ts';
 import { Activation } from './activation.ts';
+import { Wait } from './cycles.ts';
 import type { DeactivationReason } from './grain.ts';
 import type { GrainType } from './grain-type.ts';
 import { Ledger } from './ledger.ts';
@@ -74,6 +75,10 @@ export class GrainHost extends Mailbox implements Caller {
     return this.length + (this.running === undefined ? 0 : 1);
   }
 
+  get loading(): boolean {
+    return this.#loading;
+  }
+
   get active(): boolean {
     return this.#activation !== undefined;
   }
@@ -115,6 +120,7 @@ export class GrainHost extends Mailbox implements Caller {
       return;
     }
     this.push(work);
+    if (work.parent instanceof Wait) work.parent.arrived(this, work);
     // A running turn waits for this one, so making it wait for that turn's place could never end.
     if (this.place === 'waiting' && work.parent !== undefined) this.services.residency.admit(this, true);
     this.resume();
@@ -144,6 +150,7 @@ export class GrainHost extends Mailbox implements Caller {
 
   finish(work: Work): void {
     work.host = work.parent = undefined;
+    if (work.stage === 'running') work.stage = 'over';
     this.running = this.#overlap?.finish(work);
     if (!work.isBackground) this.idleSince = 0;
     this.resume();
@@ -190,6 +197,11 @@ export class GrainHost extends Mailbox implements Caller {
     }
   }
 
+  /** Whether the turn with this id in an ancestry is one of those running. */
+  isRunning(id: string): boolean {
+    return this.turns.some((turn) => turn.id === id);
+  }
+
   /** Whether the running turns leave room for it. */
   couldStart(work: Work): boolean {
     return this.running === undefined || this.#overlap?.allows(work) === true;
@@ -231,6 +243,7 @@ export class GrainHost extends Mailbox implements Caller {
   #start(work: Work, ledger: Ledger): void {
     this.running ??= work;
     work.host = this;
+    work.stage = 'running';
     work.ledger = ledger;
     if (this.#overlap === undefined) work.start(this);
     else this.#overlap.start(work, this);

@@ -37,7 +37,7 @@ export class Overlap {
   /** Whether a running turn may be waiting for a call that could run beside it. */
   get mayBeCalledBack(): boolean {
     if (this.#running.has('lifecycle') || this.#running.has('sealed') || this.#running.has('alone')) return false;
-    for (const turn of this.turns) if (turn.hasSent) return true;
+    for (const turn of this.turns) if (turn.waits !== undefined) return true;
     return false;
   }
 

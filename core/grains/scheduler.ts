@@ -35,11 +35,6 @@ export class Scheduler {
     return !this.#watched.some((host) => host.busy);
   }
 
-  /** Some grain waits for a log, and so does whoever calls it. */
-  get heldByOutbox(): boolean {
-    return this.#watched.some((host) => host.ledger?.outboxFull);
-  }
-
   schedule(host: GrainHost): void {
     if (host.nextReady !== undefined || host === this.#last) return;
     if (this.#last === undefined) this.#first = host;

@@ -1,6 +1,7 @@
 import { MillraceError } from '../errors.ts';
 import { isThenable } from '../waiting.ts';
 import { isOverdue, timeoutOf } from './deadlines.ts';
+import { noteUnconfirmed, storeHoldup } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import type { CommitWaiter } from './ledger.ts';
 import { Work } from './work.ts';
@@ -9,7 +10,7 @@ import { Work } from './work.ts';
 export abstract class Turn extends Work implements CommitWaiter {
   #outcome: unknown;
   #threw = false;
-  #reported = false;
+  #unconfirmedSince = 0;
 
   protected abstract run(host: GrainHost): unknown;
   protected abstract resolve(result: unknown): void;
@@ -69,6 +70,7 @@ export abstract class Turn extends Work implements CommitWaiter {
       this.undoChanges();
     }
     this.ended(host, this.#threw);
+    this.stage = 'committing';
     // Even an error, or a turn that changed nothing, may reveal an earlier turn that is not yet durable.
     this.ledger.whenDurable(this);
     host.finish(this);
@@ -88,14 +90,16 @@ export abstract class Turn extends Work implements CommitWaiter {
   }
 
   checkDeadline(now: number, host: GrainHost): void {
-    if (this.#reported || !isOverdue(host, this, now)) return;
+    this.#unconfirmedSince ||= now;
+    noteUnconfirmed(host, this.#unconfirmedSince);
+    if (this.stage === 'over' || !isOverdue(host, this, now)) return;
     const message = `${this.title} on ${host.label} ran, but the store has not confirmed it within ${timeoutOf(host, this)} ms. It may still commit.`;
-    this.fail(new MillraceError('TIMEOUT', message));
+    this.fail(new MillraceError('TIMEOUT', message, { cause: storeHoldup(host) }));
   }
 
   #report(): boolean {
-    const first = !this.#reported;
-    this.#reported = true;
+    const first = this.stage !== 'over';
+    this.stage = 'over';
     return first;
   }
 }

@@ -2,6 +2,7 @@ import type { RequestContext } from '../calls/context.ts';
 import { MillraceError } from '../errors.ts';
 import type { Parent } from './cycles.ts';
 import { Draft } from './draft.ts';
+import type { Awaited } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import type { Ledger } from './ledger.ts';
 
@@ -19,8 +20,10 @@ export abstract class Work {
   parent: Parent | undefined;
   /** Names the turn in an ancestry, once one has needed to. */
   id: string | undefined;
-  /** It has sent a request, which may lead to a call back. */
-  hasSent = false;
+  /** What it is waiting for. It is missing until the turn first sends a request, or waits for the platform. */
+  waits: Set<Awaited> | undefined;
+  /** Only a request is ever `committing`: it has run, and its reply waits for the store. */
+  stage: 'waiting' | 'running' | 'committing' | 'over' = 'waiting';
   /** When the scheduler first saw it waiting, or 0. Its timeout counts from then, so starting one reads no clock. */
   since = 0;
   /** Its own timeout, if it is not its grain type's. */
@@ -95,11 +98,22 @@ export abstract class Work {
     return true;
   }
 
+  /** With `checkState`, throws if a state was changed through its `value`. */
+  checkState(): void {
+    const { host } = this;
+    if (host?.services.settings.checkState && host.active) host.activation.checkState();
+  }
+
+  /** What the turn waits on, once the grain's code has given it a promise. */
+  protected follow(result: PromiseLike<unknown>): PromiseLike<unknown> {
+    return result;
+  }
+
   /** Hands the changes to the ledger, or throws if they cannot be stored. */
   keepChanges(): void {
     if (this.#group?.spoiled !== undefined) throw this.#group.spoiled.error;
-    const { changes, host } = this;
-    if (host?.services.settings.checkState && host.active) host.activation.checkState();
+    const { changes } = this;
+    this.checkState();
     if (changes === undefined) return;
     this.ledger.accept(changes);
     this.#hold(undefined);

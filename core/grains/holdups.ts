@@ -1,0 +1,88 @@
+// Finds out whether a turn that is running out of time waits for the platform: a store, a full outbox or a missing silo.
+// Only a wait that has lasted counts. A handler that loops over calls is nearly always waiting for some healthy write.
+import { MillraceError } from '../errors.ts';
+import type { GrainHost } from './host.ts';
+import type { Work } from './work.ts';
+
+/** One walk along what a turn waits for. */
+export interface Inquiry {
+  readonly now: number;
+  /** How long the platform may keep a turn waiting before it is to blame. */
+  readonly patienceMs: number;
+  readonly seen: Set<Work>;
+}
+
+/** Something that a running turn waits for. */
+export interface Awaited {
+  holdup(inquiry: Inquiry): MillraceError | undefined;
+}
+
+/** Since when a grain has been unable to start a turn, and since when its oldest reply has waited for the store. */
+const blockedSince = new WeakMap<GrainHost, number>();
+const unconfirmedSince = new WeakMap<GrainHost, number>();
+
+export const inquiry = (now: number, patienceMs: number): Inquiry => ({ now, patienceMs, seen: new Set() });
+
+/** Called at each check of a busy grain, before its ledger's. */
+export function noteProgress(host: GrainHost, now: number): void {
+  unconfirmedSince.delete(host);
+  if (!host.loading && host.ledger?.congested !== true) blockedSince.delete(host);
+  else if (!blockedSince.has(host)) blockedSince.set(host, now);
+}
+
+export function noteUnconfirmed(host: GrainHost, since: number): void {
+  if (since < (unconfirmedSince.get(host) ?? Number.POSITIVE_INFINITY)) unconfirmedSince.set(host, since);
+}
+
+export const storeHoldup = (host: GrainHost): MillraceError =>
+  new MillraceError('STORE_UNAVAILABLE', `${host.label} is waiting for its store.`);
+
+export const outboxHoldup = (host: GrainHost): MillraceError =>
+  new MillraceError('LOG_UNAVAILABLE', `${host.label} is waiting for its full outbox to be sent.`);
+
+/** Notes that a turn waits for the platform itself until `promise` settles. */
+export function waitingFor<T>(turn: Work, promise: Promise<T>, holdup: () => MillraceError): Promise<T> {
+  const since = performance.now();
+  const awaited: Awaited = { holdup: (asked) => (hasLasted(since, asked) ? holdup() : undefined) };
+  turn.waits ??= new Set();
+  turn.waits.add(awaited);
+  return promise.finally(() => turn.waits?.delete(awaited));
+}
+
+/** What keeps a work that is waiting, running or committing at a grain from its reply. */
+export function holdupOf(host: GrainHost, work: Work, asked: Inquiry): MillraceError | undefined {
+  if (work.stage === 'waiting') return ofMailbox(host, asked);
+  if (work.stage === 'running') return ofTurns([work], asked);
+  return work.stage === 'committing' ? ofCommit(host, asked) : undefined;
+}
+
+/** The same for what a turn on another silo has sent to this grain. */
+export function holdupFor(host: GrainHost, sender: string | undefined, asked: Inquiry): MillraceError | undefined {
+  const own = host.turns.filter(({ parent }) => sender !== undefined && parent?.sender === sender);
+  return own.length > 0 ? ofTurns(own, asked) : (ofCommit(host, asked) ?? ofMailbox(host, asked));
+}
+
+export function hasLasted(since: number | undefined, { now, patienceMs }: Inquiry): boolean {
+  return since !== undefined && now - since >= patienceMs;
+}
+
+function ofCommit(host: GrainHost, asked: Inquiry): MillraceError | undefined {
+  return host.ledger?.settled === false && hasLasted(unconfirmedSince.get(host), asked) ? storeHoldup(host) : undefined;
+}
+
+function ofMailbox(host: GrainHost, asked: Inquiry): MillraceError | undefined {
+  if (!hasLasted(blockedSince.get(host), asked)) return ofTurns(host.turns, asked);
+  return host.ledger?.outboxFull ? outboxHoldup(host) : storeHoldup(host);
+}
+
+function ofTurns(turns: readonly Work[], asked: Inquiry): MillraceError | undefined {
+  for (const turn of turns) {
+    if (turn.waits === undefined || asked.seen.has(turn)) continue;
+    asked.seen.add(turn);
+    for (const awaited of turn.waits) {
+      const holdup = awaited.holdup(asked);
+      if (holdup !== undefined) return holdup;
+    }
+  }
+  return undefined;
+}

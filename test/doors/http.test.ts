@@ -80,7 +80,12 @@ test("readers' filters are bounded together, and large dead letters come in shor
   await silo.post('/streams/plain/a', JSON.stringify({ a: range(100_000).map((n) => -1 - n) }));
 
   for (const _ of range(4)) await silo.post('/streams/poison/a', JSON.stringify('x'.repeat(4e6)));
-  await expect.poll(async () => (await silo.admin('dead-letters')).body.next).toEqual(expect.any(String));
+  // Letters that are written while a page is read can give it a `next` before the last of them is there.
+  const countLetters = async (query = '') => {
+    const { letters, next } = (await silo.admin(`dead-letters${query}`)).body;
+    return letters.length + (next === null ? 0 : await countLetters(`?after=${next}`));
+  };
+  await expect.poll(countLetters).toBe(4);
   const { letters, next } = (await silo.admin('dead-letters')).body;
   expect(letters).toHaveLength(3);
   expect((await silo.admin(`dead-letters?after=${next}`)).body).toMatchObject({ letters: { length: 1 }, next: null });

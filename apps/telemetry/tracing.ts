@@ -10,9 +10,9 @@ import {
   type Tracer,
   trace,
 } from '@opentelemetry/api';
-import type { CallInfo, GrainAddress, Interceptors, RequestContext } from 'millrace';
+import { type CallInfo, type GrainAddress, type Interceptors, MillraceError } from 'millrace';
 import { checkOptions, having, messageOf } from './options.ts';
-import { spanIn, withSpan } from './trace-context.ts';
+import { extract, inject } from './trace-context.ts';
 
 /** Options of `tracing`. */
 export interface TracingOptions {
@@ -28,21 +28,22 @@ interface TracedTurn {
 
 const TURN = createContextKey('millrace turn');
 
-function carriedBy(context: RequestContext | undefined): Context | undefined {
-  const span = spanIn(context);
-  return span && trace.setSpanContext(ROOT_CONTEXT, span);
-}
-
 /**
  * What a call or a publish is part of. A timer or an activation runs in the async context of whoever happened to wake
  * the scheduler, so inside a grain the active span is believed only if it belongs to a turn that this grain is running.
  */
 function parentOf({ from, context }: Pick<CallInfo, 'from' | 'context'>): Context {
   const active = contexts.active();
-  if (from === undefined) return carriedBy(context) ?? active;
+  if (from === undefined) return extract(active, context);
   const turn = active.getValue(TURN) as TracedTurn | undefined;
   const isOwn = turn?.running && turn.grain.type === from.type && turn.grain.key === from.key;
-  return isOwn ? active : (carriedBy(context) ?? ROOT_CONTEXT);
+  return isOwn ? active : extract(ROOT_CONTEXT, context);
+}
+
+/** The conventions ask for a name with few values. */
+function typeOf(error: unknown): string {
+  if (error instanceof MillraceError) return error.code;
+  return error instanceof Error ? String(error.name) : '_OTHER';
 }
 
 async function ending(span: Span, work: () => Promise<unknown>): Promise<unknown> {
@@ -50,6 +51,7 @@ async function ending(span: Span, work: () => Promise<unknown>): Promise<unknown
     return await work();
   } catch (error) {
     if (error instanceof Error) span.recordException(error);
+    span.setAttribute('error.type', typeOf(error));
     span.setStatus({ code: SpanStatusCode.ERROR, message: error instanceof Error ? messageOf(error) : 'It threw.' });
     throw error;
   } finally {
@@ -57,9 +59,9 @@ async function ending(span: Span, work: () => Promise<unknown>): Promise<unknown
   }
 }
 
-function asTurn(span: Span, grain: GrainAddress, next: () => Promise<unknown>): Promise<unknown> {
+function asTurn(span: Span, parent: Context, grain: GrainAddress, next: () => Promise<unknown>): Promise<unknown> {
   const turn: TracedTurn = { grain, running: true };
-  const inside = trace.setSpan(ROOT_CONTEXT, span).setValue(TURN, turn);
+  const inside = trace.setSpan(parent, span).setValue(TURN, turn);
   return ending(span, () => contexts.with(inside, next)).finally(() => {
     turn.running = false;
   });
@@ -77,10 +79,17 @@ const ofCall = ({ grain, method }: CallInfo): Attributes => ({
   ...ofGrain(grain),
 });
 
-const ofEvents = (stream: { namespace: string; key: string } | undefined, count: number): Attributes => ({
+const ofEvents = (
+  name: string,
+  type: string,
+  stream: { namespace: string; key: string } | undefined,
+  count: number,
+): Attributes => ({
   'messaging.system': 'millrace',
+  'messaging.operation.name': name,
+  'messaging.operation.type': type,
   'messaging.destination.name': stream?.namespace,
-  'messaging.batch.message_count': count,
+  ...(count > 1 && { 'messaging.batch.message_count': count }),
   'millrace.stream.key': stream?.key,
 });
 
@@ -91,11 +100,19 @@ export function tracing(options: TracingOptions = {}): Required<Interceptors> {
   return {
     publish: [
       (info, next) => {
-        const attributes = { ...ofEvents(info.stream, info.items.length), 'millrace.provider': info.stream.provider };
+        const attributes = {
+          ...ofEvents('publish', 'send', info.stream, info.items.length),
+          'millrace.provider': info.stream.provider,
+        };
         const name = `publish ${info.stream.namespace}`;
-        const span = tracer.startSpan(name, { kind: SpanKind.PRODUCER, attributes }, parentOf(info));
-        info.context = withSpan(info.context, span.spanContext());
-        return ending(span, next);
+        const parent = parentOf(info);
+        const span = tracer.startSpan(name, { kind: SpanKind.PRODUCER, attributes }, parent);
+        info.context = inject(info.context, trace.setSpan(parent, span));
+        return ending(span, async () => {
+          const result = await next();
+          if (typeof result === 'string') span.setAttribute('messaging.message.id', result);
+          return result;
+        });
       },
     ],
     delivery: [
@@ -103,30 +120,41 @@ export function tracing(options: TracingOptions = {}): Required<Interceptors> {
         // The events of one batch share a context.
         const [first] = events;
         const attributes = {
-          ...ofEvents(first?.stream, events.length),
+          ...ofEvents('process', 'process', first?.stream, events.length),
+          ...(events.length === 1 && { 'messaging.message.id': first?.token }),
+          'messaging.consumer.group.name': grain.type,
+          'messaging.destination.subscription.name': first?.subscription,
           ...ofGrain(grain),
           'millrace.attempt': first?.attempt,
         };
-        const parent = carriedBy(first?.context) ?? ROOT_CONTEXT;
+        const parent = extract(ROOT_CONTEXT, first?.context);
+        const creation = trace.getSpanContext(parent);
+        const links = creation === undefined ? [] : [{ context: creation }];
         const name = `process ${first?.stream.namespace}`;
-        return asTurn(tracer.startSpan(name, { kind: SpanKind.CONSUMER, attributes }, parent), grain, next);
+        return asTurn(
+          tracer.startSpan(name, { kind: SpanKind.CONSUMER, attributes, links }, parent),
+          parent,
+          grain,
+          next,
+        );
       },
     ],
     outgoing: [
       (info, next) => {
         const name = `${info.grain.type}/${info.method}`;
-        const span = tracer.startSpan(name, { kind: SpanKind.CLIENT, attributes: ofCall(info) }, parentOf(info));
-        info.context = withSpan(info.context, span.spanContext());
+        const parent = parentOf(info);
+        const span = tracer.startSpan(name, { kind: SpanKind.CLIENT, attributes: ofCall(info) }, parent);
+        info.context = inject(info.context, trace.setSpan(parent, span));
         return ending(span, next);
       },
     ],
     incoming: [
       (info, next) => {
         const name = `${info.grain.type}/${info.method}`;
-        const parent = carriedBy(info.context) ?? ROOT_CONTEXT;
+        const parent = extract(ROOT_CONTEXT, info.context);
         const span = tracer.startSpan(name, { kind: SpanKind.SERVER, attributes: ofCall(info) }, parent);
-        info.context = withSpan(info.context, span.spanContext());
-        return asTurn(span, info.grain, next);
+        info.context = inject(info.context, trace.setSpan(parent, span));
+        return asTurn(span, parent, info.grain, next);
       },
     ],
   };

@@ -1,8 +1,10 @@
 import { createHash } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { FastifyRequest } from 'fastify';
+import { LRUCache } from 'lru-cache';
 import { Allowance } from '../shared/allowance.ts';
 import { gate, isLoopback } from '../shared/gate.ts';
+import { type Admission, type Caller, callerFrom, isAdmission } from './caller.ts';
 import { demand, hasFields, isListOf } from './checks.ts';
 import type { GatewayOptions } from './options.ts';
 import { Problem } from './problem.ts';
@@ -52,7 +54,7 @@ export interface Access {
   check(request: FastifyRequest, intent: Intent): void | Promise<void>;
 }
 
-/** The most callers whose rates are remembered. The one that came first is forgotten first. */
+/** The most callers whose rates are remembered. The one that has been away longest is forgotten first. */
 const MAX_RATES = 10_000;
 
 /** Tokens are looked up by their digests, so the time that takes tells nothing about them. */
@@ -65,7 +67,8 @@ export class Guard implements Access {
   readonly #authorize: GatewayOptions['authorize'];
   readonly #origins: readonly string[];
   readonly #gate: ReturnType<typeof gate>;
-  readonly #rates = new Map<string, Allowance>();
+  readonly #rates = new LRUCache<string, Allowance>({ max: MAX_RATES });
+  readonly #admissions = new WeakMap<FastifyRequest, Admission>();
   #perSecond = Infinity;
 
   constructor({ tokens = [], authorize, origins = [], hosts = [] }: GatewayOptions) {
@@ -103,7 +106,9 @@ export class Guard implements Access {
   }
 
   screen({ headers }: FastifyRequest): void {
-    const refusal = this.#gate(headers);
+    // HTTP/2 has the host in a header of its own.
+    const authority = headers[':authority'];
+    const refusal = this.#gate(typeof authority === 'string' ? { ...headers, host: authority } : headers);
     if (refusal !== undefined) throw new Problem(403, 'FORBIDDEN', refusal);
     // Another site's image or script tag sends no Origin.
     if (headers['sec-fetch-mode'] === 'no-cors' && /^(cross|same)-site$/.test(String(headers['sec-fetch-site'])))
@@ -123,6 +128,7 @@ export class Guard implements Access {
 
     const judge = (allowed: unknown): void => {
       if (allowed === true) return;
+      if (isAdmission(allowed)) return void this.#admissions.set(request, allowed);
       if (token === undefined) throw unauthorized(token);
       throw new Problem(403, 'FORBIDDEN', 'This caller may not do that.');
     };
@@ -130,8 +136,10 @@ export class Guard implements Access {
     return typeof answer === 'boolean' ? judge(answer) : Promise.resolve(answer).then(judge);
   }
 
-  callerOf(request: FastifyRequest): string | undefined {
-    return this.#named(tokenOf(request));
+  /** For a request that `check` has let in. */
+  callerOf(request: FastifyRequest): Caller {
+    const listed = this.#named(tokenOf(request));
+    return callerFrom(request.headers, listed, this.#authorize && (this.#admissions.get(request) ?? { allow: true }));
   }
 
   #named(token: string | undefined): string | undefined {
@@ -142,7 +150,6 @@ export class Guard implements Access {
     if (this.#perSecond === Infinity) return;
     let rate = this.#rates.get(who);
     if (rate === undefined) {
-      if (this.#rates.size >= MAX_RATES) this.#rates.delete(this.#rates.keys().next().value as string);
       rate = new Allowance(this.#perSecond, this.#perSecond);
       this.#rates.set(who, rate);
     }

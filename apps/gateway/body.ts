@@ -19,6 +19,7 @@ export const NO_BODY: Body = { text: '', weight: 0, lines: false };
 /** A shorter body is not worth weighing: `pendingRequests` bounds what such bodies can take. */
 const LIGHT_BYTES = 256;
 
+const SEND_TYPE = 'Send Content-Type: application/json, or application/x-ndjson for JSON Lines.';
 const JSON_TYPE = /^application\/([\w.-]+\+)?json\s*(;|$)/i;
 const LINES_TYPE = /^application\/(x-)?(ndjson|jsonl|jsonlines)\s*(;|$)/i;
 
@@ -44,8 +45,7 @@ export function readBody(
   };
 
   // A form on another site cannot send these types, so insisting on them also keeps such forms out.
-  if (!lines && !JSON_TYPE.test(type))
-    finish(unsupported('Send Content-Type: application/json, or application/x-ndjson for JSON Lines.'));
+  if (!lines && !JSON_TYPE.test(type)) finish(unsupported(SEND_TYPE));
   else if (encoding !== 'identity') finish(unsupported('Send the body with no Content-Encoding.'));
   else if (Number(headers['content-length']) > bodyBytes) finish(tooLarge(bodyBytes));
 
@@ -61,6 +61,8 @@ export function readBody(
     }
   });
   payload.on('end', () => {
+    // An HTTP/2 request that is reset ends as a whole one does.
+    if (Reflect.get(payload, 'aborted') === true) return broken();
     const whole = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
     if (!isUtf8(whole)) return finish(badRequest('The body is not UTF-8 text.'));
     const text = whole.toString();
@@ -70,6 +72,16 @@ export function readBody(
   const broken = (): void => (finished ? undefined : finish(badRequest('The body was cut short.')));
   payload.on('error', broken).on('close', broken);
   if (payload.destroyed) broken();
+}
+
+/** HTTP/2 need not announce a body, and Fastify takes a request with neither a type nor a length for an empty one. */
+export function refuseUntypedBody({ raw, body }: FastifyRequest, _reply: unknown, done: (error?: Error) => void): void {
+  if (raw.httpVersionMajor !== 2 || body !== undefined) return void done();
+  const onData = (): void => {
+    raw.off('end', done);
+    done(unsupported(SEND_TYPE));
+  };
+  raw.once('data', onData).once('end', done);
 }
 
 const unsupported = (detail: string): Problem => new Problem(415, 'UNSUPPORTED_MEDIA_TYPE', detail);

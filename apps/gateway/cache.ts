@@ -1,52 +1,39 @@
-interface Entry {
-  readonly answer: Promise<string>;
-  /** Counted from when the call began, so that no answer is older than was allowed. */
-  readonly expiresAt: number;
-  bytes: number;
-}
+import { LRUCache } from 'lru-cache';
 
 const ENTRY_BYTES = 256;
 
+type Answers = LRUCache<string, { readonly answer: Promise<string> }>;
+
 /** Answers by their request, the least recently used of which go first. Requests that overlap share one call. */
 export class ResponseCache {
-  readonly #entries = new Map<string, Entry>();
   readonly #maxBytes: () => number;
-  #bytes = 0;
+  #current: Answers | undefined;
 
   constructor(maxBytes: () => number) {
     this.#maxBytes = maxBytes;
   }
 
   get(key: string): Promise<string> | undefined {
-    const entry = this.#entries.get(key);
-    if (entry === undefined || entry.expiresAt <= performance.now()) return undefined;
-    this.#entries.delete(key);
-    this.#entries.set(key, entry);
-    return entry.answer;
+    return this.#answers.get(key)?.answer;
   }
 
-  /** A failure is not kept. */
+  /** A failure is not kept. The time counts from when the call began, so that no answer is older than was allowed. */
   set(key: string, answer: Promise<string>, lifeMs: number): void {
-    this.#delete(key);
-    const entry = { answer, expiresAt: performance.now() + lifeMs, bytes: 0 };
-    this.#entries.set(key, entry);
+    const answers = this.#answers;
+    const pending = { answer };
+    answers.set(key, pending, { ttl: lifeMs, size: ENTRY_BYTES });
+    const isCurrent = (): boolean => answers.peek(key) === pending;
     answer.then(
-      (text) => {
-        if (this.#entries.get(key) !== entry) return;
-        entry.bytes = ENTRY_BYTES + Buffer.byteLength(text);
-        this.#bytes += entry.bytes;
-        if (entry.bytes > this.#maxBytes()) this.#delete(key);
-        for (const oldest of this.#entries.keys()) {
-          if (this.#bytes <= this.#maxBytes()) break;
-          this.#delete(oldest);
-        }
-      },
-      () => this.#entries.get(key) === entry && this.#delete(key),
+      (text) =>
+        isCurrent() && answers.set(key, { answer }, { size: ENTRY_BYTES + Buffer.byteLength(text), noUpdateTTL: true }),
+      () => isCurrent() && answers.delete(key),
     );
   }
 
-  #delete(key: string): void {
-    this.#bytes -= this.#entries.get(key)?.bytes ?? 0;
-    this.#entries.delete(key);
+  /** A new limit begins an empty cache. */
+  get #answers(): Answers {
+    const maxSize = Math.min(this.#maxBytes(), Number.MAX_SAFE_INTEGER);
+    if (this.#current?.maxSize !== maxSize) this.#current = new LRUCache({ maxSize, ttlResolution: 0 });
+    return this.#current;
   }
 }

@@ -1,5 +1,6 @@
 import { Guard } from './access.ts';
 import { demand } from './checks.ts';
+import { type Disclose, disclosure } from './disclosure.ts';
 import { Exposure } from './exposure.ts';
 import { Frames } from './json.ts';
 import { type GatewayLimits, type Limits, limitsOf } from './limits.ts';
@@ -13,6 +14,9 @@ export class Context {
   readonly exposure: Exposure;
   readonly guard: Guard;
   readonly report: Report;
+  readonly disclose: Disclose;
+  readonly #logger: GatewayOptions['logger'];
+  readonly #warned = new Set<string>();
   readonly frames = new Frames();
   readonly outflow = new Outflow(() => this.limits);
   limits: Limits = limitsOf({});
@@ -28,12 +32,21 @@ export class Context {
     this.exposure = new Exposure(options.streams, options.grains);
     this.guard = new Guard(options);
     this.report = reporter(logger);
+    this.disclose = disclosure(options.hideErrors);
+    this.#logger = logger;
     this.setLimits(options.limits ?? {});
   }
 
   setLimits(limits: GatewayLimits): void {
     this.limits = limitsOf(limits);
     this.guard.setRate(this.limits.requestsPerSecond);
+  }
+
+  warnOnce(message: string): void {
+    if (this.#warned.has(message)) return;
+    this.#warned.add(message);
+    if (this.#logger === undefined) console.error(`millrace: ${message}`);
+    else this.#logger.warn({}, message);
   }
 
   /** Counts work as pending until `release`, or refuses it if too much is. `already` is what this request holds. */

@@ -1,6 +1,7 @@
 import type { FastifyInstance } from 'fastify';
 import type { Logger, Silo } from 'millrace';
 import type { Access, AccessRequest } from './access.ts';
+import type { Admission } from './caller.ts';
 import type { ExposedGrain, ExposedStream } from './exposure.ts';
 import type { GatewayLimits } from './limits.ts';
 
@@ -19,15 +20,17 @@ export interface GatewayOptions {
   readonly grains?: readonly ExposedGrain[] | undefined;
   /** Bearer tokens, by their holders' names or as a list. If there are any, every request needs one. */
   readonly tokens?: readonly string[] | Readonly<Record<string, string>> | undefined;
-  /** Runs after the token has been checked, and before the body is read. Only `true` lets the request in. */
-  readonly authorize?: ((request: AccessRequest) => boolean | Promise<boolean>) | undefined;
+  /** Runs after the token has been checked, and before the body is read. Only `true` or an `Admission` lets it in. */
+  readonly authorize?: ((request: AccessRequest) => boolean | Admission | Promise<boolean | Admission>) | undefined;
+  /** Keeps grains' errors and error marks from callers: all, or those that it picks. A system error's text always is. */
+  readonly hideErrors?: boolean | ((error: Error) => boolean) | undefined;
   /** Other sites whose pages may use it, such as `https://app.example.com`. They get CORS headers. */
   readonly origins?: readonly string[] | undefined;
   /** The names that it answers to, beside `localhost`, IP addresses and the hosts of `origins`. */
   readonly hosts?: readonly string[] | undefined;
   /** Those that are left out have their defaults. */
   readonly limits?: GatewayLimits | undefined;
-  /** Hears of the server's own failures, each code once a second at most. By default they go to standard error. */
+  /** Hears of the server's own failures and grains' errors, each kind once a second at most. By default they go to standard error. */
   readonly logger?: Logger | undefined;
   /** Registers further routes, before it listens. They are guarded only where they call `access`. */
   readonly extend?: ((app: FastifyInstance, access: Access) => unknown) | undefined;
@@ -39,6 +42,7 @@ export const SHARED_OPTIONS = [
   'grains',
   'tokens',
   'authorize',
+  'hideErrors',
   'origins',
   'hosts',
   'limits',

@@ -25,6 +25,18 @@ export class Problem extends Error {
   }
 }
 
+/** What a caller is told of an error that a grain's method threw. The log gets the error itself. */
+export class GrainProblem extends Problem {
+  /** The type and the method, and whether the text was hidden, so that a common error does not crowd out a rare one. */
+  readonly kind: string;
+
+  constructor(kind: string, thrown: Error, ...told: ConstructorParameters<typeof Problem>) {
+    super(...told);
+    this.kind = kind;
+    this.cause = thrown;
+  }
+}
+
 export const badRequest = (detail: string): Problem => new Problem(400, 'INVALID_ARGUMENT', detail);
 
 const STATUS: Partial<Record<ErrorCode, number>> = {
@@ -104,24 +116,30 @@ export function sendProblem(reply: FastifyReply, problem: Problem): FastifyReply
 
 export type Report = (error: unknown, request: FastifyRequest) => Problem;
 
-/** Gives a function that turns errors into problems, and logs the server's own: each code once a second at most. */
+/** Gives a function that turns errors into problems, and logs the server's and the grains': each kind once a second. */
 export function reporter(logger: Logger | undefined): Report {
   const loggedAt = new Map<string, number>();
   return (error, request) => {
     const problem = problemOf(error);
+    const ofGrain = problem instanceof GrainProblem;
     const isGoodbye = error === problem && problem.code === 'SILO_STOPPED';
-    if (problem.status < 500 || isGoodbye || performance.now() < (loggedAt.get(problem.code) ?? -Infinity) + 1000)
-      return problem;
-    loggedAt.set(problem.code, performance.now());
+    if ((problem.status < 500 && !ofGrain) || isGoodbye) return problem;
+    const kind = ofGrain ? problem.kind : problem.code;
+    if (performance.now() < (loggedAt.get(kind) ?? -Infinity) + 1000) return problem;
+    loggedAt.set(kind, performance.now());
+    const cause = ofGrain ? problem.cause : error;
+    const withStack = ofGrain || problem.status === 500;
     // The route stands for the URL, which may hold a token.
     const fields = {
       method: request.method,
       route: request.routeOptions.url,
       code: problem.code,
-      error: error instanceof Error ? (problem.status === 500 ? error.stack : error.message) : String(error),
+      ...(ofGrain && { call: request.params }),
+      error: cause instanceof Error ? (withStack && cause.stack) || cause.message : String(cause),
     };
-    if (logger === undefined) console.error('millrace: A request failed.', JSON.stringify(fields));
-    else logger[problem.status === 500 ? 'error' : 'warn'](fields, 'A request failed.');
+    const message = ofGrain ? "A grain's method threw." : 'A request failed.';
+    if (logger === undefined) console.error(`millrace: ${message}`, JSON.stringify(fields));
+    else logger[problem.status === 500 ? 'error' : 'warn'](fields, message);
     return problem;
   };
 }

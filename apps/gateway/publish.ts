@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import type { PublishOptions } from 'millrace';
 import { digest } from './access.ts';
 import { type Body, NO_BODY, parseBatch, parseJson } from './body.ts';
+import { type Caller, contextOf } from './caller.ts';
 import type { Context } from './context.ts';
 import { badRequest } from './problem.ts';
 import { parameters, type StreamRequest } from './query.ts';
@@ -9,6 +9,8 @@ import { parameters, type StreamRequest } from './query.ts';
 const MAX_KEY_LENGTH = 256;
 /** What an event of a batch takes on its way to the log, beside its own data. */
 const EVENT_BYTES = 200;
+const UNNAMED =
+  "An Idempotency-Key came from a caller with no name, so it is tied to the caller's token, or else to the body. Have authorize return { allow: true, caller }.";
 
 /** Answers once the event, or every event of the batch, is durable. */
 export async function publish(context: Context, request: StreamRequest, reply: FastifyReply): Promise<string | Buffer> {
@@ -17,7 +19,10 @@ export async function publish(context: Context, request: StreamRequest, reply: F
   const body = (request.body as Body | undefined) ?? NO_BODY;
   const { batch = 'false' } = parameters(request, ['batch']);
   if (batch !== 'true' && batch !== 'false' && batch !== '') throw badRequest('batch must be true or false.');
-  const options = idempotency(context, request);
+  const caller = context.guard.callerOf(request);
+  const id = idOf(context, request, caller, body);
+  const passed = contextOf(caller, request.headers);
+  const options = id === undefined && passed === undefined ? undefined : { id, context: passed };
   reply.type('application/json; charset=utf-8');
   let { weight } = body;
   context.hold(1, weight);
@@ -36,10 +41,18 @@ export async function publish(context: Context, request: StreamRequest, reply: F
 }
 
 /** The digest keeps one caller's keys from cancelling another's events, the app's own, or an item of a batch. */
-function idempotency({ guard }: Context, request: FastifyRequest): PublishOptions | undefined {
+function idOf(
+  context: Context,
+  request: FastifyRequest,
+  { name, credentials }: Caller,
+  body: Body,
+): string | undefined {
   const key = request.headers['idempotency-key'];
   if (key === undefined) return undefined;
   if (key.length === 0 || key.length > MAX_KEY_LENGTH)
     throw badRequest(`An Idempotency-Key has 1 to ${MAX_KEY_LENGTH} characters.`);
-  return { id: digest(JSON.stringify([guard.callerOf(request), key])) };
+  if (credentials === undefined) return digest(JSON.stringify([name, key]));
+  context.warnOnce(UNNAMED);
+  // A hook that goes by a cookie, say, leaves only the body to tell two callers apart. A retry has the same one.
+  return digest(JSON.stringify([null, key, credentials, credentials === '' ? digest(body.text) : '']));
 }

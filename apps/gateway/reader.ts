@@ -7,6 +7,7 @@ import {
   type Token,
 } from 'millrace';
 import type { Context } from './context.ts';
+import type { Disclose } from './disclosure.ts';
 import { toJson } from './json.ts';
 import type { Holder } from './outflow.ts';
 import type { Problem } from './problem.ts';
@@ -25,6 +26,12 @@ export interface Link {
   /** Ends it after what is waiting. */
   end(problem: Problem): void;
   destroy(): void;
+}
+
+/** What a reader is told of the error that ends its feed, and of a producer's error mark. */
+interface Explain {
+  problem(error: unknown): Problem;
+  readonly mark: Disclose;
 }
 
 const ignore = (): void => {};
@@ -47,14 +54,14 @@ export class Reader implements Holder {
   readonly #stream: Stream<unknown>;
   readonly #wish: Wish;
   readonly #link: Link;
-  readonly #explain: (error: unknown) => Problem;
+  readonly #explain: Explain;
   /** Stands for the current subscription, so that what an earlier one still delivers is ignored. */
   #feed: { handle?: Subscription } | undefined;
   #position: StartOptions;
   #state: 'opening' | 'flowing' | 'paused' | 'crowded out' | 'ended' = 'opening';
   #unflushed = 0;
 
-  constructor(context: Context, stream: Stream<unknown>, wish: Wish, link: Link, explain: (e: unknown) => Problem) {
+  constructor(context: Context, stream: Stream<unknown>, wish: Wish, link: Link, explain: Explain) {
     this.#context = context;
     this.#stream = stream;
     this.#wish = wish;
@@ -78,7 +85,7 @@ export class Reader implements Holder {
   fail(error: unknown): void {
     if (this.#state === 'ended') return;
     this.#stop();
-    this.#link.end(this.#explain(error));
+    this.#link.end(this.#explain.problem(error));
   }
 
   destroy(): void {
@@ -115,7 +122,7 @@ export class Reader implements Holder {
     };
     const observer = {
       next: (item: unknown, event: StreamEvent) => pass('item', event, { item: item ?? null }),
-      error: (error: Error, event: StreamEvent) => pass('error', event, { error }),
+      error: (error: Error, event: StreamEvent) => pass('error', event, { error: this.#explain.mark(error) }),
       complete: (event: StreamEvent) => pass('complete', event),
       ended: (reason: MillraceError) => this.#feed === feed && this.fail(reason),
     };

@@ -3,6 +3,7 @@ import type { FastifyReply } from 'fastify';
 import type { Stream } from 'millrace';
 import { HEAP_BYTES } from '../shared/memory.ts';
 import type { Context } from './context.ts';
+import type { Disclose } from './disclosure.ts';
 import { badRequest, Problem, type Report } from './problem.ts';
 import type { Wish } from './query.ts';
 import { type Link, Reader } from './reader.ts';
@@ -14,20 +15,28 @@ const MAX_FILTERS_BYTES = HEAP_BYTES / 8;
 
 const stopping = (): Problem => new Problem(503, 'SILO_STOPPED', 'The server is stopping. Connect again to resume.');
 
+interface Extras {
+  readonly upgrades?: Upgrades;
+  /** Without it, readers see all of an error mark, as an administrator should. */
+  readonly disclose?: Disclose;
+}
+
 /** Open SSE connections, and with `upgrades`, WebSockets. */
 export class Readers {
   readonly #context: Context;
   readonly #report: Report;
   readonly #upgrades: Upgrades | undefined;
+  readonly #disclose: Disclose;
   readonly #open = new Set<Reader>();
   #filterBytes = 0;
   #heartbeat: NodeJS.Timeout | undefined;
   #closed = false;
 
-  constructor(context: Context, report: Report, upgrades?: Upgrades) {
+  constructor(context: Context, report: Report, { upgrades, disclose = (error) => error }: Extras = {}) {
     this.#context = context;
     this.#report = report;
     this.#upgrades = upgrades;
+    this.#disclose = disclose;
     void context.backend.stopped?.then(() => this.close());
   }
 
@@ -43,7 +52,10 @@ export class Readers {
     if (reply.raw.socket === null) throw badRequest('A subscription cannot be pipelined behind another request.');
 
     const attach = (link: Link, connection: EventEmitter): void => {
-      const reader = new Reader(context, stream, wish, link, (error) => this.#report(error, request));
+      const reader = new Reader(context, stream, wish, link, {
+        problem: (error) => this.#report(error, request),
+        mark: this.#disclose,
+      });
       this.#open.add(reader);
       this.#filterBytes += wish.filterBytes;
       connection.once('close', () => {

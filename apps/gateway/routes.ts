@@ -1,6 +1,7 @@
+import { propagation } from '@opentelemetry/api';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import type { Intent } from './access.ts';
-import { readBody } from './body.ts';
+import { readBody, refuseUntypedBody } from './body.ts';
 import { ResponseCache } from './cache.ts';
 import { type CallRequest, call } from './call.ts';
 import type { Context } from './context.ts';
@@ -8,6 +9,7 @@ import { openApi } from './openapi.ts';
 import { publish } from './publish.ts';
 import { parameters, type StreamRequest, WISHES, wishOf } from './query.ts';
 import { Readers } from './readers.ts';
+import { refuseFeed } from './sse.ts';
 import { Upgrades } from './websocket.ts';
 
 const STREAM = '/streams/:namespace/:key';
@@ -17,7 +19,7 @@ const DOCUMENT = '/openapi.json';
 /** Adds the gateway's routes to a scope of their own, whose body parsers it replaces. */
 export function addRoutes(app: FastifyInstance, context: Context): void {
   const { guard } = context;
-  const readers = new Readers(context, context.report, new Upgrades(app));
+  const readers = new Readers(context, context.report, { upgrades: new Upgrades(app), disclose: context.disclose });
   const cache = new ResponseCache(() => context.limits.cacheBytes);
 
   const allowOrigin = ({ headers: { origin } }: FastifyRequest, reply: FastifyReply): void => {
@@ -58,24 +60,31 @@ export function addRoutes(app: FastifyInstance, context: Context): void {
   app.addHook('preClose', async () => readers.close());
 
   app.post(STREAM, onStream('publish'), (request, reply) => publish(context, request as StreamRequest, reply));
-  app.get(STREAM, onStream('subscribe'), (request, reply) => {
+  const errorHandler = (error: unknown, request: FastifyRequest, reply: FastifyReply): void =>
+    refuseFeed(reply, context.report(error, request));
+  app.get(STREAM, { ...onStream('subscribe'), errorHandler }, (request, reply) => {
     const { namespace, key } = (request as StreamRequest).params;
     const stream = context.backend.stream(context.exposure.stream(namespace, 'subscribe'), key);
     readers.serve(stream, wishOf(request, parameters(request, [...WISHES, 'access_token'])), reply);
   });
-  app.post(METHOD, onMethod, (request, reply) => call(context, cache, request as CallRequest, reply));
+  app.post(METHOD, { ...onMethod, preHandler: refuseUntypedBody }, (request, reply) =>
+    call(context, cache, request as CallRequest, reply),
+  );
   app.get(DOCUMENT, onDocument, async () => openApi(context, app.prefix));
   for (const path of [STREAM, METHOD, DOCUMENT]) {
     app.options(path, (request, reply) => {
       guard.screen(request);
       allowOrigin(request, reply);
-      reply.code(204).headers(PREFLIGHT).send();
+      reply.code(204).headers(preflight()).send();
     });
   }
 }
 
-const PREFLIGHT = {
+const HEADERS = ['authorization', 'cache-control', 'content-type', 'idempotency-key', 'last-event-id'];
+const TRACE_HEADERS = ['traceparent', 'tracestate', 'baggage'];
+
+const preflight = (): Record<string, string> => ({
   'access-control-allow-methods': 'GET, POST',
-  'access-control-allow-headers': 'authorization, cache-control, content-type, idempotency-key, last-event-id',
+  'access-control-allow-headers': [...new Set([...HEADERS, ...TRACE_HEADERS, ...propagation.fields()])].join(', '),
   'access-control-max-age': '600',
-};
+});

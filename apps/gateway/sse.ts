@@ -14,6 +14,34 @@ const NAMES: Readonly<Record<FrameType, string>> = {
   problem: 'event: problem\n',
 };
 
+const HEADERS = {
+  'content-type': 'text/event-stream; charset=utf-8',
+  'cache-control': 'no-store, no-transform',
+  'x-accel-buffering': 'no',
+  'x-content-type-options': 'nosniff',
+};
+
+/** Readers that are put off together come back at different times within this, after the first second. */
+const RETRY_SPREAD_MS = 2000;
+
+// JSON leaves some characters as they are at which readers split lines, or which terminals obey.
+const blockOf = (type: FrameType, id: string | undefined, json: string): string =>
+  `${NAMES[type]}${id === undefined ? '' : `id: ${id}\n`}data: ${printable(json)}\n\n`;
+
+/** `INTERNAL` is what a hook gives while the service that it asks is down. */
+const mayPass = ({ status, code }: Problem): boolean => status === 429 || status > 500 || code === 'INTERNAL';
+
+/** An EventSource gives up for good on any status but 200, so a refusal that may pass is a feed that ends at once. */
+export function refuseFeed(reply: FastifyReply, problem: Problem): void {
+  const { accept = '', 'last-event-id': last } = reply.request.headers;
+  if (!mayPass(problem) || !/text\/event-stream/i.test(accept)) return void sendProblem(reply, problem);
+  // Some readers forget their place on an event that has no id.
+  const id = typeof last === 'string' && /^[ -~]+$/.test(last) ? last : undefined;
+  const retryMs = 1000 + Math.floor(Math.random() * RETRY_SPREAD_MS);
+  const block = blockOf('problem', id, JSON.stringify({ type: 'problem', problem }));
+  reply.code(200).headers(HEADERS).send(`retry: ${retryMs}\n${block}`);
+}
+
 /** Server-Sent Events. The response begins with the first frame, so a subscription that is refused gets a status. */
 export class EventLink implements Link {
   readonly #reply: FastifyReply;
@@ -30,8 +58,7 @@ export class EventLink implements Link {
 
   send(type: FrameType, id: string | undefined, json: string, flushed?: () => void): void {
     if (!this.#response.headersSent) this.#begin();
-    // JSON leaves some characters as they are at which readers split lines, or which terminals obey.
-    this.#response.write(`${NAMES[type]}${id === undefined ? '' : `id: ${id}\n`}data: ${printable(json)}\n\n`, flushed);
+    this.#response.write(blockOf(type, id, json), flushed);
   }
 
   pulse(): void {
@@ -42,7 +69,7 @@ export class EventLink implements Link {
     if (this.#response.headersSent) {
       this.send('problem', undefined, JSON.stringify({ type: 'problem', problem }));
       this.#response.end();
-    } else sendProblem(this.#reply, problem);
+    } else refuseFeed(this.#reply, problem);
   }
 
   destroy(): void {
@@ -53,12 +80,7 @@ export class EventLink implements Link {
     this.#reply.hijack();
     for (const [name, value] of Object.entries(this.#reply.getHeaders()))
       if (value !== undefined) this.#response.setHeader(name, value);
-    this.#response.writeHead(200, {
-      'content-type': 'text/event-stream; charset=utf-8',
-      'cache-control': 'no-store, no-transform',
-      'x-accel-buffering': 'no',
-      'x-content-type-options': 'nosniff',
-      connection: 'close',
-    });
+    const isHttp2 = this.#reply.request.raw.httpVersionMajor === 2;
+    this.#response.writeHead(200, isHttp2 ? HEADERS : { ...HEADERS, connection: 'close' });
   }
 }

@@ -8,38 +8,53 @@ import type { FrameType, Link } from './reader.ts';
 
 const ignore = (): void => {};
 
+// A server may have several gateways, even from different copies of this package, so these are shared by name.
+/** On a gateway's listener: says whether a request is for that gateway. */
+const CLAIMS = Symbol.for('millrace.gateway.claims');
+/** On a request that a gateway has taken: the bytes that followed it. */
+const HEAD = Symbol.for('millrace.gateway.head');
+
+type Claims = (request: IncomingMessage) => boolean;
+
 /** Sends requests for a WebSocket through the router, so that they meet the same hooks and checks as any other. */
 export class Upgrades {
-  readonly #heads = new WeakMap<IncomingMessage, Buffer>();
   // Readers have nothing to say, and one that pings without reading must not make its pongs pile up.
   readonly #server = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload: 1024, autoPong: false });
 
   constructor(app: FastifyInstance) {
     const path = `${app.prefix.replace(/\/$/, '')}/streams/`;
-    app.server.on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
-      const { method, url = '', headers } = request;
-      if (method === 'GET' && url.startsWith(path) && headers.upgrade?.toLowerCase() === 'websocket') {
-        socket.on('error', ignore);
-        this.#heads.set(request, head);
-        const response = new ServerResponse(request);
-        response.shouldKeepAlive = false;
-        response.assignSocket(socket);
-        response.on('finish', () => socket.destroySoon());
-        app.routing(request, response);
-      } else if (app.server.listenerCount('upgrade') === 1) decline(app, request, socket, head);
-    });
+    const claims: Claims = ({ method, url = '', headers }) =>
+      method === 'GET' && url.startsWith(path) && headers.upgrade?.toLowerCase() === 'websocket';
+    const listener = (request: IncomingMessage, socket: Socket, head: Buffer): void => {
+      const all = app.server.listeners('upgrade').map((each): Claims | undefined => Reflect.get(each, CLAIMS));
+      // The first gateway acts for all of them.
+      if (all.find((each) => each !== undefined) !== claims) return;
+      if (all.some((each) => each?.(request))) route(app, request, socket, head);
+      else if (!all.includes(undefined)) decline(app, request, socket, head);
+    };
+    app.server.on('upgrade', Object.assign(listener, { [CLAIMS]: claims }));
   }
 
   has(request: IncomingMessage): boolean {
-    return this.#heads.has(request);
+    return HEAD in request;
   }
 
   accept(reply: FastifyReply, accepted: (socket: WebSocket) => void): void {
     const { raw } = reply.request;
     reply.hijack();
     reply.raw.detachSocket(raw.socket);
-    this.#server.handleUpgrade(raw, raw.socket, this.#heads.get(raw) as Buffer, accepted);
+    this.#server.handleUpgrade(raw, raw.socket, Reflect.get(raw, HEAD), accepted);
   }
+}
+
+function route(app: FastifyInstance, request: IncomingMessage, socket: Socket, head: Buffer): void {
+  socket.on('error', ignore);
+  Reflect.set(request, HEAD, head);
+  const response = new ServerResponse(request);
+  response.shouldKeepAlive = false;
+  response.assignSocket(socket);
+  response.on('finish', () => socket.destroySoon());
+  app.routing(request, response);
 }
 
 /**

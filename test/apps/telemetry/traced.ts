@@ -1,4 +1,4 @@
-import { context, trace } from '@opentelemetry/api';
+import { context, propagation, trace } from '@opentelemetry/api';
 import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node';
 import { defineStream, Grain } from 'millrace';
 import { onTestFinished } from 'vitest';
@@ -26,12 +26,13 @@ export class Shop extends Grain {
 }
 
 /** Registers OpenTelemetry's SDK for one test. `paths` gives each finished span with its ancestors, root first. */
-export function recordSpans(options = {}) {
+export function recordSpans({ propagator, ...options } = {}) {
   const exporter = new InMemorySpanExporter();
-  new NodeTracerProvider({ ...options, spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
+  new NodeTracerProvider({ ...options, spanProcessors: [new SimpleSpanProcessor(exporter)] }).register({ propagator });
   onTestFinished(() => {
     trace.disable();
     context.disable();
+    propagation.disable();
   });
   const spans = () => exporter.getFinishedSpans();
   const pathOf = (span) => {

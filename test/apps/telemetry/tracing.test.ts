@@ -1,8 +1,9 @@
-import { SpanStatusCode, trace } from '@opentelemetry/api';
+import { context, propagation, SpanStatusCode, trace } from '@opentelemetry/api';
 import { Grain, memoryStore, startSilo, withCallOptions } from 'millrace';
 import { createLogger, tracing } from 'millrace/telemetry';
 import { expect, onTestFinished, test } from 'vitest';
 import { recordingLogger, scratchDir } from '../../support/scratch.ts';
+import { serve } from '../gateway/support.ts';
 import { ORDER_PATHS, Orders, recordSpans, Shop, Stock } from './traced.ts';
 
 async function start(options = {}) {
@@ -64,6 +65,77 @@ test('a traceparent in the context is continued with its state, obeyed when unsa
   await publish('nonsense');
   await silo.drain();
   expect(traceIds().size).toBe(2);
+});
+
+test('spans have the attributes of the messaging conventions', async () => {
+  const { spans } = recordSpans();
+  const silo = await start({ retry: { attempts: 1 } });
+  const token = await silo.stream(Orders, 'a').next('bad');
+  await silo.drain();
+  const [publish, process] = ['publish orders', 'process orders'].map((name) => spans().find((s) => s.name === name));
+  const both = { 'messaging.destination.name': 'orders', 'messaging.message.id': token };
+  expect(publish.attributes).toMatchObject({
+    ...both,
+    'messaging.operation.name': 'publish',
+    'messaging.operation.type': 'send',
+  });
+  expect(process.attributes).toMatchObject({
+    ...both,
+    'messaging.operation.name': 'process',
+    'messaging.operation.type': 'process',
+    'messaging.consumer.group.name': 'shop',
+    'error.type': 'Error',
+  });
+  expect(process.links.map((link) => link.context.spanId)).toEqual([publish.spanContext().spanId]);
+  await silo.stream(Orders, 'a').nextBatch(['tea', 'tea']);
+  const publishes = spans().filter(({ name }) => name === 'publish orders');
+  expect(publishes.map(({ attributes }) => attributes['messaging.batch.message_count'])).toEqual([undefined, 2]);
+});
+
+test("the SDK's propagator carries the trace, and a traceparent is continued all the same", async () => {
+  const propagator = {
+    fields: () => ['own'],
+    inject: (from, carrier) => Object.assign(carrier, { own: JSON.stringify(trace.getSpanContext(from)) }),
+    extract: (base, { own }) => (own === undefined ? base : trace.setSpanContext(base, JSON.parse(own))),
+  };
+  const { paths, traceIds } = recordSpans({ propagator });
+  const silo = await start();
+  const fields = [];
+  await silo.stream(Orders, 'a').subscribe((_, event) => fields.push(...Object.keys(event.context)));
+  await silo.stream(Orders, 'a').next('tea', { context: { traceparent: `00-${TRACE}-b7ad6b7169203331-01` } });
+  await silo.drain();
+  expect([fields, paths(), [...traceIds()]]).toEqual([['own'], ORDER_PATHS, [TRACE]]);
+});
+
+test('baggage reaches a handler, and is left out if only the trace fits', async () => {
+  const { traceIds } = recordSpans();
+  const seen = [];
+  class Porter extends Grain {
+    static type = 'porter';
+    static implicit = [Orders];
+    onActivate() {
+      this.observe(Orders, () => seen.push(propagation.getActiveBaggage()?.getEntry('note').value));
+    }
+  }
+  const silo = await start({ grains: [Porter] });
+  for (const value of ['small', 'x'.repeat(4050)]) {
+    const laden = propagation.setBaggage(context.active(), propagation.createBaggage({ note: { value } }));
+    await context.with(laden, () => silo.stream(Orders, 'a').next('tea'));
+  }
+  await silo.drain();
+  expect([seen, traceIds().size]).toEqual([['small', undefined], 2]);
+});
+
+test("a request to the gateway continues its caller's trace, which a page may send", async () => {
+  const { traceIds } = recordSpans();
+  const silo = await start();
+  const { post, send } = await serve(silo, { grains: [{ grain: Stock, methods: ['take'] }] });
+  const headers = { traceparent: `00-${TRACE}-b7ad6b7169203331-01` };
+  await post('/streams/orders/a', { total: 1 }, headers);
+  await post('/grains/stock/a/take', ['tea'], headers);
+  await silo.drain();
+  expect([...traceIds()]).toEqual([TRACE]);
+  expect((await send('OPTIONS', '/streams/orders/a')).headers['access-control-allow-headers']).toMatch(/traceparent/);
 });
 
 test('a context with no room for the trace does not fail the call', async () => {

@@ -25,7 +25,7 @@ export interface ExposedGrain {
         | {
             /** It must be `readOnly` in the class's options. */
             readonly name: string;
-            /** How long its answer to the same key and body is reused, for every caller. Writes do not clear it. */
+            /** How long its answer to the same key and body is reused for that caller. Writes do not clear it. */
             readonly cacheMs: number;
           }
       )[];

@@ -19,7 +19,7 @@ const ERRORS = {
   quoted: () => new Error(`Loading failed: ${unreadable().message}`),
   wrapped: () => new Error(`${MISSING} is unreadable.`, { cause: unreadable() }),
   command: () => caught(() => execFileSync('ls', [MISSING], { stdio: 'pipe' })),
-  node: () => caught(() => Buffer.from('', MISSING)),
+  node: () => caught(() => process.dlopen({ exports: {} }, MISSING)),
   ours: () => new MillraceError('NOT_FOUND', unreadable().message),
   worded: () => Object.assign(new Error('It has expired.', { cause: unreadable() }), { code: 'ERR_EXPIRED' }),
 };

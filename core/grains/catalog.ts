@@ -4,10 +4,9 @@ import { allFinished, ignore } from '../waiting.ts';
 import { GrainType, unknownType } from './grain-type.ts';
 import { GrainHost } from './host.ts';
 import { type Key, keyText } from './keys.ts';
-import { type Caller, referenceClass, typeNameOf } from './reference.ts';
+import { type Caller, typeNameOf, unhostedReferenceClass } from './reference.ts';
 import { perform } from './task-turn.ts';
 
-const AnyReference = referenceClass([]);
 /** The key of a type's one activation on each silo, whatever key it is called by. */
 const PER_SILO_KEY = 'local';
 
@@ -60,11 +59,11 @@ export class Catalog {
       !this.#services.settings.chains.outgoing.length
     )
       throw unknownType(name);
-    return this.reference({ type: name, key: keyText(key) }, caller);
+    return this.reference({ type: name, key: keyText(key) }, caller, type);
   }
 
-  reference(address: GrainAddress, caller: Caller): object {
-    return new (this.typeNamed(address.type)?.Reference ?? AnyReference)(address, caller);
+  reference(address: GrainAddress, caller: Caller, given?: unknown): object {
+    return new (this.typeNamed(address.type)?.Reference ?? unhostedReferenceClass(given))(address, caller);
   }
 
   /** Activates each per-silo grain that is not active. */

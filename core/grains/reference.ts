@@ -2,6 +2,7 @@ import { type CallOptions, callOptions, signalOf } from '../calls/outgoing.ts';
 import { pullResults } from '../calls/streaming.ts';
 import { MillraceError } from '../errors.ts';
 import { ADDRESS, type GrainAddress, type ValueContext } from '../values/context.ts';
+import { isFrameworkProbe, PROBED_NAMES } from './framework-probes.ts';
 import type { Grain } from './grain.ts';
 
 type Callable<T, Hidden> = {
@@ -36,6 +37,9 @@ export interface Caller extends ValueContext {
 /** Names that promises, JSON and the language probe objects for, and so never reach a grain. */
 export const isProbe = (name: string): boolean => name === 'then' || name === 'toJSON' || name in Object.prototype;
 
+/** It is in the global registry, so that one copy of the package can use another's references. */
+const WITH_OPTIONS: unique symbol = Symbol.for('millrace.withCallOptions');
+
 class Reference {
   readonly [ADDRESS]: GrainAddress;
   readonly #caller: Caller;
@@ -61,11 +65,11 @@ class Reference {
     };
   }
 
-  static withOptions(reference: Reference, options: CallOptions): Reference {
-    const earlier = reference.#options;
+  [WITH_OPTIONS](options: CallOptions): Reference {
+    const earlier = this.#options;
     const context = options.context && { ...earlier?.context, ...options.context };
     const merged = { ...earlier, ...options, context: context ?? earlier?.context };
-    return new (reference.constructor as typeof Reference)(reference[ADDRESS], reference.#caller, merged);
+    return new (this.constructor as typeof Reference)(this[ADDRESS], this.#caller, merged);
   }
 
   #pull(method: string, args: unknown[], opening: Promise<unknown>): AsyncIterator<unknown> {
@@ -82,10 +86,13 @@ class Reference {
 const MAX_FORWARDERS = 1024;
 const forwarders = new Map<string, unknown>();
 
-/** A client calls every method this way, so each name's function is made once. */
+/**
+ * Any name may be a method of another silo's newer class, so only those that frameworks probe for are left out.
+ * A client calls every method this way, so each name's function is made once.
+ */
 function forwarderOf(method: string): unknown {
   let forwarder = forwarders.get(method);
-  if (forwarder !== undefined) return forwarder;
+  if (forwarder !== undefined || isFrameworkProbe(method)) return forwarder;
   forwarder = Reference.forward(method, true);
   if (forwarders.size < MAX_FORWARDERS) forwarders.set(method, forwarder);
   return forwarder;
@@ -112,8 +119,23 @@ export function referenceClass(methods: Iterable<readonly [name: string, streams
   return GrainReference;
 }
 
+const AnyReference = referenceClass([]);
+const unhostedClasses = new WeakMap<object, ReferenceClass>();
+
+/** For a grain whose class is not hosted here. If `type` is that class, a method of it counts even under a probed name. */
+export function unhostedReferenceClass(type: unknown): ReferenceClass {
+  if (typeof type !== 'function') return AnyReference;
+  let found = unhostedClasses.get(type);
+  if (found === undefined) {
+    const own = PROBED_NAMES.filter((name) => name in Object(type.prototype));
+    found = own.length === 0 ? AnyReference : referenceClass(own.map((name) => [name, true]));
+    unhostedClasses.set(type, found);
+  }
+  return found;
+}
+
 function asReference(value: unknown): Reference {
-  if (value instanceof Reference) return value;
+  if (typeof value === 'object' && value !== null && WITH_OPTIONS in value) return value as Reference;
   throw new MillraceError('INVALID_ARGUMENT', 'Expected a grain reference: pass what grain(Type, key) returned.');
 }
 
@@ -125,7 +147,7 @@ export function addressOf(reference: GrainRef): GrainAddress {
 /** A reference to the same grain, whose calls have these options. They are not stored or passed with it. */
 export function withCallOptions<R extends GrainRef>(reference: R, options: CallOptions): R {
   callOptions(options, 'call options');
-  return Reference.withOptions(asReference(reference), options) as unknown as R;
+  return asReference(reference)[WITH_OPTIONS](options) as unknown as R;
 }
 
 /** The type name that `grain(type, key)` was given, as a class or as text. */

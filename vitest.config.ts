@@ -5,7 +5,7 @@ const source = (path: string): string => fileURLToPath(new URL(path, import.meta
 
 // Tests run the source. The programs that they spawn import 'millrace' too, and get the build.
 const alias = [
-  { find: /^millrace\/(gateway|telemetry)$/, replacement: source('./apps/$1/index.ts') },
+  { find: /^millrace\/(admin|gateway|telemetry)$/, replacement: source('./apps/$1/index.ts') },
   { find: /^millrace$/, replacement: source('./index.ts') },
   { find: /^millrace\/testing$/, replacement: source('./testing/index.ts') },
   { find: /^millrace\/(kafka|mongodb|azure-queue)$/, replacement: source('./providers/$1/index.ts') },
@@ -13,6 +13,8 @@ const alias = [
 
 export default defineConfig({
   resolve: { alias },
+  // By default Vite leaves out .cts files.
+  oxc: { include: /\.[cm]?ts$/ },
   test: {
     testTimeout: 120_000,
     hookTimeout: 180_000,

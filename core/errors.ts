@@ -39,6 +39,8 @@ export type ErrorCode =
   | 'UNKNOWN_METHOD'
   | 'UNKNOWN_PROVIDER';
 
+const BRAND = Symbol.for('millrace.error');
+
 /** Every error that Millrace raises. Branch on `code`: the message is for people, and may change. */
 export class MillraceError extends Error {
   override readonly name = 'MillraceError';
@@ -48,6 +50,17 @@ export class MillraceError extends Error {
   constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
     super(`${code}: ${message}`, options);
     this.code = code;
+  }
+
+  // A process may hold two copies of the package, and `instanceof` then knows the errors of both.
+  static {
+    Object.defineProperty(MillraceError.prototype, BRAND, { value: true });
+    Object.defineProperty(MillraceError, Symbol.hasInstance, {
+      value(this: unknown, value: unknown): boolean {
+        if (this !== MillraceError) return Function.prototype[Symbol.hasInstance].call(this, value);
+        return typeof value === 'object' && value !== null && BRAND in value;
+      },
+    });
   }
 }
 

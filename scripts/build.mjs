@@ -15,7 +15,7 @@ if (status !== 0) process.exit(status ?? 1);
 
 // The compiler leaves behind the output of a source file that is gone, and `npm pack` would ship it.
 for (const file of readdirSync(join(root, 'dist'), { recursive: true })) {
-  const stem = /^(.*)\.(js|d\.ts)$/.exec(file)?.[1];
-  if (stem && !existsSync(join(root, `${stem}.ts`))) rmSync(join(root, 'dist', file), { force: true });
+  const source = file.replace(/\.(c?)js$|\.d\.(c?)ts$/, '.$1$2ts');
+  if (source !== file && !existsSync(join(root, source))) rmSync(join(root, 'dist', file), { force: true });
 }
 writeFileSync(join(root, 'dist', '.built'), '');

@@ -1,3 +1,4 @@
+import '../shared/bundle-check.cts';
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import type { Silo } from 'millrace';
 import type { Access } from '../gateway/access.ts';

@@ -1,6 +1,7 @@
 import { readdir, readFile } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { dirname, extname, join } from 'node:path';
+import { MillraceError } from 'millrace';
 
 const TYPES: Record<string, string> = {
   '.html': 'text/html; charset=utf-8',
@@ -36,11 +37,20 @@ export interface PageFile {
   readonly body: Buffer;
 }
 
+function packageRoot(): string {
+  try {
+    // A CommonJS bundle has no `import.meta`, and is the program itself.
+    return dirname(createRequire(import.meta.url ?? process.argv[1]).resolve('millrace/package.json'));
+  } catch (cause) {
+    const advice = 'Leave millrace external (--external:millrace), and install it beside the bundle.';
+    throw new MillraceError('DRIVER_MISSING', `The page's files cannot be bundled. ${advice}`, { cause });
+  }
+}
+
 /** The page's files by their names in a URL. They are read once, so that no request ever names a file on disk. */
 export async function readPageFiles(app: 'chat' | 'dashboard'): Promise<Map<string, PageFile>> {
   // The compiler copies no assets, so the package ships them in their source folder.
-  const root = dirname(createRequire(import.meta.url).resolve('millrace/package.json'));
-  const folder = join(root, 'apps', app, 'page');
+  const folder = join(packageRoot(), 'apps', app, 'page');
   const files = new Map<string, PageFile>();
   for (const name of await readdir(folder)) {
     const type = TYPES[extname(name)];

@@ -3,6 +3,7 @@ import { type Method, methodsOf, redefined } from '../calls/methods.ts';
 import { NEXT } from '../calls/streaming.ts';
 import { type PlacementStrategy, placementRule, strategyOf } from '../cluster/placement.ts';
 import { type Mode, typeDuty } from '../cluster/table.ts';
+import { extendsAnyGrain, ONE_COPY_ADVICE, STREAM_OPTIONS } from '../copies.ts';
 import { MillraceError, quote } from '../errors.ts';
 import { bound, flag, identifier, integer, isObject, rule, shape } from '../options.ts';
 import type { Services } from '../silo/services.ts';
@@ -111,6 +112,8 @@ export class GrainType {
 const isStreamList = (value: unknown): boolean =>
   Array.isArray(value) && value.some((entry) => (entry?.stream ?? entry) instanceof Definition);
 
+const isOtherCopys = (stream: unknown): boolean => !(stream instanceof Definition) && STREAM_OPTIONS in Object(stream);
+
 export function unknownType(name: string): MillraceError {
   return new MillraceError(
     'UNKNOWN_GRAIN_TYPE',
@@ -133,7 +136,16 @@ export function grainTypes(classes: readonly GrainClass[], parts: Parts): Map<st
 
 function checkClass(type: GrainClass): void {
   const name = type.name || 'A grain class';
-  if (!(type.prototype instanceof Grain)) throw new MillraceError('INVALID_GRAIN', `${name} does not extend Grain.`);
+  if (!(type.prototype instanceof Grain)) {
+    const why = extendsAnyGrain(type.prototype)
+      ? `extends the Grain of another copy of Millrace than the silo's. ${ONE_COPY_ADVICE}`
+      : 'does not extend Grain.';
+    throw new MillraceError('INVALID_GRAIN', `${name} ${why}`);
+  }
+  if (Array.isArray(type.implicit) && type.implicit.some((entry) => isOtherCopys(entry?.stream ?? entry))) {
+    const message = `${name}.implicit lists a stream that another copy of Millrace defined. ${ONE_COPY_ADVICE}`;
+    throw new MillraceError('INVALID_GRAIN', message);
+  }
   if (!Object.hasOwn(type, 'type')) {
     throw new MillraceError(
       'INVALID_GRAIN',

@@ -1,6 +1,7 @@
 import type { Interceptors } from '../calls/interceptors.ts';
 import type { MethodOptions } from '../calls/methods.ts';
 import type { Placement } from '../cluster/placement.ts';
+import { noteGrainBase } from '../copies.ts';
 import { MillraceError } from '../errors.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import type { GrainStream } from '../streams/grain-stream.ts';
@@ -134,3 +135,5 @@ export abstract class Grain {
   /** Runs as an activation's last turn. It does not run if the process dies. */
   onDeactivate(_reason: DeactivationReason): void | Promise<void> {}
 }
+
+noteGrainBase(Grain.prototype);

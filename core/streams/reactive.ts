@@ -1,6 +1,6 @@
-import { createRequire } from 'node:module';
 import type { Observable } from 'rxjs';
 import { hasCode } from '../errors.ts';
+import libraries from '../libraries.cts';
 import type { Listener, Subscription } from '../subscriptions/outside-subscription.ts';
 import type { SubscribeOptions } from '../subscriptions/subscription.ts';
 import { ignore } from '../waiting.ts';
@@ -9,10 +9,8 @@ import { Observation } from './observer.ts';
 
 export type Listen = (listener: Listener, options: SubscribeOptions) => Promise<Subscription>;
 
-const require = createRequire(import.meta.url);
-
 /** RxJS takes longer to import than all the rest, so only a program that uses it loads it. */
-export const rxjs = (): typeof import('rxjs') => require('rxjs');
+export const rxjs = (): typeof import('rxjs') => libraries.rxjs();
 
 /** Closes a subscription whose mark or last item is being handled right now, once that has been acknowledged. */
 export function closeSoon(opening: Promise<Subscription>): Promise<void> {

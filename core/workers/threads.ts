@@ -1,4 +1,5 @@
 import type { Piscina } from 'piscina';
+import { importExternal, isBundled } from '../bundles.ts';
 import { MillraceError, messageOf, quote } from '../errors.ts';
 import { ignore } from '../waiting.ts';
 
@@ -32,7 +33,9 @@ export class Threads {
   }
 
   async #load(): Promise<Piscina> {
-    const { Piscina } = await import('piscina');
+    const { Piscina } = await (isBundled
+      ? importExternal<typeof import('piscina')>('piscina', 'A worker pool')
+      : import('piscina'));
     const piscina = new Piscina({
       minThreads: 0,
       maxThreads: this.#count,

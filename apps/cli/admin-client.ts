@@ -1,7 +1,7 @@
 import { type IncomingMessage, request } from 'node:http';
 import { text } from 'node:stream/consumers';
+import { type Contact, findContacts } from '../admin/contact.ts';
 import { dataDirOf, readLayers } from './config/layers.ts';
-import { type Contact, findContacts } from './contact.ts';
 import { Failure, failureOf } from './failure.ts';
 import type { Flags } from './invocation.ts';
 
@@ -58,8 +58,11 @@ export class AdminClient {
     const { code = 'FAILED', detail = `The silo answered with ${response.statusCode}.` } = await text(response)
       .then(JSON.parse)
       .catch(() => ({}));
-    const isUnlisted = code === 'NOT_FOUND' && segments[0] === 'streams';
-    throw new Failure(code, isUnlisted ? `${detail} If the name is right, add it to the app's streams.` : detail);
+    const [list] = segments;
+    const isEmbedded = this.contact.index === undefined;
+    const isUnlisted = code === 'NOT_FOUND' && (list === 'streams' || (list === 'grains' && isEmbedded));
+    const advice = `If the name is right, add it to ${isEmbedded ? "startAdmin's" : "the app's"} ${list}.`;
+    throw new Failure(code, isUnlisted ? `${detail} ${advice}` : detail);
   }
 
   async json<T>(segments: readonly string[], options?: Request): Promise<T> {
@@ -70,7 +73,10 @@ export class AdminClient {
 /** The silos that run on the configured data directory, and answer. Unless `all` are wanted, it stops at the first. */
 export async function findSilos(flags: Flags, all = false): Promise<[AdminClient, ...AdminClient[]]> {
   const dataDir = dataDirOf(readLayers(flags));
-  let trouble = new Failure('NOT_RUNNING', `No silo is running on ${dataDir}. Start one with "millrace run".`);
+  let trouble = new Failure(
+    'NOT_RUNNING',
+    `No silo answers on ${dataDir}. If your own program runs one, have it call startAdmin(silo, { dataDir }) from millrace/admin. Otherwise start one with "millrace run".`,
+  );
   const found: AdminClient[] = [];
   for (const contact of findContacts(dataDir)) {
     const client = new AdminClient(contact);

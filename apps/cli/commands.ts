@@ -31,18 +31,20 @@ export const COMMON_HELP = `  --json            print JSON, one value a line
   --set KEY=VALUE   any key of the configuration
   -h, --help        print this
 
-Exit codes: 0 done, 1 failed, 2 bad usage or configuration, 3 no silo is running.`;
+Exit codes: 0 done, 1 failed, 2 bad usage or configuration, 3 no silo answers.`;
 
 export const COMMANDS: Readonly<Record<string, Command>> = {
   init: {
     usage: '[DIR]',
     summary: 'Write a small project that runs. It never overwrites a file.',
+    details: '  --typescript      in strict TypeScript, run by tsx',
     arity: [0, 1],
+    flags: { typescript: flag },
     load: async () => (await import('./commands/init.ts')).init,
   },
   run: {
     usage: '[APP]',
-    summary: 'Host an app module (default: app.mjs) until SIGTERM or Ctrl-C.',
+    summary: 'Host an app module (default: app.mjs; .ts will do) until SIGTERM or Ctrl-C.',
     details: `  --silos N         a cluster of N processes on this machine
   --port N          the port of the app's gateway
   --log-level NAME  trace, debug, info, warn, error, fatal or silent`,

@@ -20,6 +20,7 @@ export interface Flags {
   readonly provider?: string;
   readonly limit?: string;
   readonly all?: boolean;
+  readonly typescript?: boolean;
 }
 
 /** A command gives its exit code, or nothing for 0. */

@@ -65,7 +65,7 @@ test('a device counts its readings, and sets aside one that is over its limit', 
 });
 `;
 
-const config = `{
+export const CONFIG = `{
   "log": { "level": "info" },
   "gateway": { "port": 8080 },
   "retry": { "attempts": 3, "delayMs": 50 }
@@ -75,5 +75,5 @@ const config = `{
 export const PROJECT: Readonly<Record<string, string>> = {
   'app.mjs': app,
   'app.test.mjs': test,
-  'millrace.json': config,
+  'millrace.json': CONFIG,
 };

@@ -4,6 +4,7 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { Failure } from '../failure.ts';
 import { type Action, print } from '../invocation.ts';
 import { PROJECT } from './init-project.ts';
+import { TYPESCRIPT_PROJECT, TYPESCRIPT_TOOLS } from './init-typescript.ts';
 
 /**
  * Where this copy of Millrace came from, as npm can install it again. The package is not on npm, so a bare name or a
@@ -26,10 +27,18 @@ function ownSource(): string | undefined {
 const isInstalledFor = (dir: string): boolean =>
   existsSync(join(dir, 'node_modules', 'millrace')) || (dirname(dir) !== dir && isInstalledFor(dirname(dir)));
 
+const JAVASCRIPT = { project: PROJECT, tools: undefined, checks: ['node --test'] };
+const TYPESCRIPT = {
+  project: TYPESCRIPT_PROJECT,
+  tools: TYPESCRIPT_TOOLS,
+  checks: ['tsc', 'node --import tsx --test app.test.ts'],
+};
+
 export const init: Action = async ([given = '.'], flags) => {
   const dir = resolve(given);
+  const { project, tools, checks } = flags.typescript ? TYPESCRIPT : JAVASCRIPT;
   const isThere = (name: string): boolean => lstatSync(join(dir, name), { throwIfNoEntry: false }) !== undefined;
-  const taken = Object.keys(PROJECT).filter(isThere);
+  const taken = Object.keys(project).filter(isThere);
   if (taken.length > 0)
     throw new Failure('INVALID_ARGUMENT', `${dir} already has ${taken.join(', ')}. Nothing was written.`);
 
@@ -37,11 +46,12 @@ export const init: Action = async ([given = '.'], flags) => {
   const manifest = {
     private: true,
     type: 'module',
-    scripts: { start: 'millrace run', test: 'node --test' },
+    scripts: { start: 'millrace run', test: checks.join(' && ') },
     dependencies: source && { millrace: source },
+    devDependencies: tools,
   };
   const files = {
-    ...PROJECT,
+    ...project,
     'package.json': `${JSON.stringify(manifest, undefined, 2)}\n`,
     '.gitignore': 'node_modules/\n.millrace/\n',
   };
@@ -52,12 +62,14 @@ export const init: Action = async ([given = '.'], flags) => {
 
   const names = written.map(([name]) => name);
   const install = `npm install ${source === undefined ? '<the tarball or git URL of Millrace>' : JSON.stringify(source)}`;
+  const specs = Object.entries(tools ?? {}).map(([name, version]) => `${name}@${version}`);
   print(flags, { dir, written: names, kept }, [
     `Wrote ${names.join(', ')} in ${dir}.`,
     ...(kept.length > 0 ? [`Left ${kept.join(' and ')} alone.`] : []),
     'Next, in that directory:',
     ...(isInstalledFor(dir) ? [] : [`  ${install}`]),
-    '  node --test',
+    ...(tools === undefined ? [] : [`  npm install --save-dev ${specs.join(' ')}`]),
+    ...checks.map((check) => `  ${check === 'tsc' ? 'npx tsc' : check}`),
     '  npx millrace run',
   ]);
 };

@@ -5,6 +5,7 @@ import type { GatewayOptions } from 'millrace/gateway';
 import type { HealthOptions } from 'millrace/telemetry';
 import { invalid } from '../config/layers.ts';
 import { Failure } from '../failure.ts';
+import { prepareForTypeScript, typeScriptAdvice } from './typescript.ts';
 
 /** An app module's default export, or what that gives if it is a function. */
 export interface App extends SiloOptions {
@@ -21,17 +22,22 @@ export function appFailure(what: string, error: unknown): Failure {
   return new Failure('APP_FAILED', `${what}: ${error instanceof Error ? error.stack : String(error)}`);
 }
 
+/** A module that was compiled to CommonJS has its default export one level down. */
+function defaultOf({ default: exported }: { default?: unknown }): unknown {
+  const { __esModule, default: inner } = Object(exported) as { __esModule?: unknown; default?: unknown };
+  return __esModule === true ? inner : exported;
+}
+
 export async function loadApp(path: string, logger: Logger): Promise<App> {
   if (!existsSync(path)) invalid(`There is no app module ${path}. Name one, or write one with "millrace init".`);
   let app: App | undefined;
   try {
-    const { default: exported } = await import(pathToFileURL(path).href);
-    app = typeof exported === 'function' ? await exported({ logger }) : exported;
+    await prepareForTypeScript(path);
+    const exported = defaultOf(await import(pathToFileURL(path).href));
+    app = typeof exported === 'function' ? await exported({ logger }) : (exported as App | undefined);
   } catch (error) {
-    if ((error as NodeJS.ErrnoException | undefined)?.code === 'ERR_UNKNOWN_FILE_EXTENSION') {
-      const advice = 'Compile it and name the JavaScript, or use a Node that runs TypeScript.';
-      throw new Failure('APP_FAILED', `${path} could not be loaded: ${(error as Error).message}. ${advice}`);
-    }
+    const advice = typeScriptAdvice(path, error);
+    if (advice !== undefined) throw new Failure('APP_FAILED', `${path} could not be loaded: ${advice}`);
     // Node keeps the place of a module's syntax error to itself.
     const hint = error instanceof SyntaxError ? ' ("node --check" finds a syntax error\'s line)' : '';
     throw appFailure(`${path} could not be loaded${hint}`, error);
@@ -47,15 +53,4 @@ export async function loadApp(path: string, logger: Logger): Promise<App> {
   }
   if (typeof start !== 'function') invalid(`start (from ${path}) must be a function.`);
   return app;
-}
-
-/** Every stream that the app names, once for each namespace. */
-export function streamsOf({ streams = [], gateway, grains = [] }: App): StreamDefinition[] {
-  const all = [
-    ...grains.flatMap(({ implicit = [] }) => implicit.map((each) => ('stream' in each ? each.stream : each))),
-    ...(gateway?.streams ?? []).map(({ stream }) => stream),
-    ...streams,
-  ];
-  const named = all.filter(({ namespace }) => !namespace.includes('*'));
-  return [...new Map(named.map((stream) => [stream.namespace, stream])).values()];
 }

@@ -1,11 +1,11 @@
 import { type Interceptors, startSilo } from 'millrace';
 import { createLogger, startHealth, startMetrics, tracing } from 'millrace/telemetry';
+import { leaveContact } from '../../admin/contact.ts';
 import { whenAborted } from '../../shared/stop-signal.ts';
 import { siloOptionsOf } from '../config/backend.ts';
 import { type Config, section } from '../config/keys.ts';
 import { followConfig } from '../config/reload.ts';
 import { validate } from '../config/validate.ts';
-import { leaveContact } from '../contact.ts';
 import { appFailure, loadApp } from './app-module.ts';
 import { type Addresses, type Job, layersOf, portOf } from './job.ts';
 import { limitsOf, listenForAdmin, listenForApp, listenForProbes } from './listeners.ts';

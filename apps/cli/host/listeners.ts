@@ -1,11 +1,12 @@
 import Fastify from 'fastify';
 import type { Logger } from 'millrace';
-import { dashboard, type Gateway, type GatewayLimits, startGateway } from 'millrace/gateway';
+import { type Gateway, type GatewayLimits, startGateway } from 'millrace/gateway';
 import { type ProbesOptions, probes } from 'millrace/telemetry';
+import { listen } from '../../admin/listener.ts';
 import { gate, isLoopback } from '../../shared/gate.ts';
 import { type Config, section } from '../config/keys.ts';
 import { Failure, failureOf } from '../failure.ts';
-import { type App, streamsOf } from './app-module.ts';
+import type { App } from './app-module.ts';
 import { type Job, portOf } from './job.ts';
 
 export interface Hosting {
@@ -27,24 +28,12 @@ export function listenForApp({ job, config, app, logger, telemetry }: Hosting): 
   return startGateway(telemetry.silo, { ...options, port: portOf(job, options.port ?? 8080) });
 }
 
-/** Serves everything, so it is always on loopback and behind the token. The public limits do not bind it. */
+/** The public limits do not bind it. */
 export function listenForAdmin({ job, config, app, logger, telemetry }: Hosting): Promise<Gateway> {
-  const { silo } = telemetry;
-  const streams = streamsOf(app);
-  return startGateway(silo, {
-    port: portOf(job, config['admin.port']),
-    tokens: { 'millrace command': job.token },
-    streams: streams.map((stream) => ({ stream, publish: true, subscribe: true })),
-    grains: (app.grains ?? []).map((grain) => ({ grain, methods: 'all' })),
-    logger,
-    async extend(server, access) {
-      await server.register(dashboard, { silo, access });
-      await server.register(async (guarded) => {
-        guarded.addHook('onRequest', async (request) => access.check(request, { action: 'admin' }));
-        await guarded.register(probes, telemetry);
-      });
-    },
-  });
+  const { grains = [], gateway, streams = [] } = app;
+  const listed = [...(gateway?.streams ?? []).map(({ stream }) => stream), ...streams];
+  const port = portOf(job, config['admin.port']);
+  return listen({ port, token: job.token, grains, streams: listed, logger, telemetry });
 }
 
 /** For Kubernetes and Prometheus, which bring no token. */

@@ -1,11 +1,11 @@
-// How the other commands find a running silo: each leaves a file in the data directory that only its user can read.
+// How the commands find a running silo: each leaves a file in the data directory that only its user can read.
 import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 export interface Contact {
   readonly pid: number;
-  /** Its place among the silos of one `run`, from 0. */
-  readonly index: number;
+  /** Its place among the silos of one `run`, from 0. A silo in the user's own program has none. */
+  readonly index?: number | undefined;
   /** The administrator's listener. */
   readonly url: string;
   readonly token: string;
@@ -31,6 +31,15 @@ function filesIn(folder: string): { readonly path: string; readonly alive: boole
   }
 }
 
+function readContact(path: string): Contact | undefined {
+  try {
+    return JSON.parse(readFileSync(path, 'utf8')) as Contact;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return undefined;
+    throw error;
+  }
+}
+
 /** Gives a function that takes the file away again. */
 export function leaveContact(dataDir: string, contact: Contact): () => void {
   const folder = folderOf(dataDir);
@@ -39,18 +48,14 @@ export function leaveContact(dataDir: string, contact: Contact): () => void {
   const path = join(folder, `${contact.pid}.json`);
   writeFileSync(`${path}.new`, JSON.stringify(contact), { mode: 0o600 });
   renameSync(`${path}.new`, path);
-  return () => rmSync(path, { force: true });
+  return () => {
+    // A dev server may have started this process's next silo already.
+    if (readContact(path)?.url === contact.url) rmSync(path, { force: true });
+  };
 }
 
 /** A killed silo leaves its file behind, and its port may be another program's by now, so only the living count. */
 export function findContacts(dataDir: string): Contact[] {
-  const contacts = filesIn(folderOf(dataDir)).flatMap(({ path, alive }) => {
-    try {
-      return alive ? [JSON.parse(readFileSync(path, 'utf8')) as Contact] : [];
-    } catch (error) {
-      if ((error as NodeJS.ErrnoException).code === 'ENOENT') return [];
-      throw error;
-    }
-  });
-  return contacts.sort((left, right) => left.index - right.index);
+  const contacts = filesIn(folderOf(dataDir)).flatMap(({ path, alive }) => (alive && readContact(path)) || []);
+  return contacts.sort((left, right) => (left.index ?? 0) - (right.index ?? 0));
 }

@@ -1,31 +1,41 @@
 import { interceptObserver } from '../calls/interceptors.ts';
+import type { CallOptions } from '../calls/outgoing.ts';
 import { MillraceError, quote } from '../errors.ts';
 import { bound, shape } from '../options.ts';
 import { type Definition, definitionOf, type StreamDefinition } from '../streams/definition.ts';
-import { type GrainStream, GrainStreamHandle } from '../streams/grain-stream.ts';
+import type { GrainStream } from '../streams/grain-stream.ts';
 import { isObserver, Observation, type ObserveOptions, type Observer } from '../streams/observer.ts';
 import { Sequencer } from '../streams/sequencer.ts';
 import { type Commander, execute } from '../subscriptions/grain-subscriptions.ts';
 import { subscriptionName } from '../subscriptions/subscription.ts';
-import type { DeactivationReason, Grain, GrainClass, GrainContext } from './grain.ts';
+import type { ClassRegistry, GrainAddress } from '../values/context.ts';
+import { type DeactivationReason, Grain, type GrainClass, type GrainContext } from './grain.ts';
+import { GuardedStream } from './guarded-stream.ts';
 import { storeHoldup, waitingFor } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import { type Key, keyText } from './keys.ts';
 import type { Ledger } from './ledger.ts';
-import type { GrainRef } from './reference.ts';
+import { Leftovers, leftOver } from './leftovers.ts';
+import type { Caller, GrainRef } from './reference.ts';
 import { ActivationRuntime } from './runtime.ts';
 import { type DeclaredState, type State, StateCell, type StateOptions } from './state.ts';
+import { FEW_STATES } from './state-list.ts';
+import { runAs, startTracking } from './turn-identity.ts';
 import { outsideTurn, type Work } from './work.ts';
 
 const observeOptions = shape({ name: subscriptionName, timeoutMs: bound });
 
+/** The names of the states, for an activation that has too many to search. */
+const stateNames = new WeakMap<Activation, Set<string>>();
+
 /** One life of a grain in memory: the user's instance, its states and its observers. */
-export class Activation implements GrainContext {
+export class Activation implements GrainContext, Caller {
   readonly host: GrainHost;
   readonly ledger: Ledger;
   instance!: Grain;
-  /** What it holds in memory can no longer be trusted. It is dropped as soon as no turn is running. */
-  discarded = false;
+  /** Missing until one of its turns throws. */
+  leftovers: Leftovers | undefined;
+  #fault: 'none' | 'discarded' | 'forsaken' = 'none';
   #ended = false;
   // The newest of each, which leads to the rest. Most grains have one, and an array round it would weigh as much again.
   #state: DeclaredState | undefined;
@@ -62,6 +72,28 @@ export class Activation implements GrainContext {
     return !this.#ended && !this.discarded;
   }
 
+  /** What it holds in memory can no longer be trusted. It is dropped as soon as no turn is running. */
+  get discarded(): boolean {
+    return this.#fault !== 'none';
+  }
+
+  /** It was discarded while a turn's code may still have been running, so it may not even make calls. */
+  get forsaken(): boolean {
+    return this.#fault === 'forsaken';
+  }
+
+  get classes(): ClassRegistry {
+    return this.host.classes;
+  }
+
+  reference(type: string, key: string): object {
+    return this.host.reference(type, key);
+  }
+
+  call(address: GrainAddress, method: string, args: unknown[], options: CallOptions | undefined): Promise<unknown> {
+    return this.host.call(address, method, args, options, this);
+  }
+
   construct(): void {
     this.instance = this.host.type.instantiate(this);
   }
@@ -86,12 +118,44 @@ export class Activation implements GrainContext {
   }
 
   discard(): void {
-    this.discarded = true;
+    if (this.#fault === 'none') this.#fault = 'discarded';
+  }
+
+  forsake(): void {
+    this.#fault = 'forsaken';
+  }
+
+  /** Runs the last hook of a discarded activation, which is no turn. */
+  async release(): Promise<void> {
+    const hook = (): void | Promise<void> => this.instance.onDeactivate('discarded');
+    if (!this.forsaken || this.instance.onDeactivate === Grain.prototype.onDeactivate) return hook();
+    const stopTracking = startTracking();
+    try {
+      await runAs(this, hook);
+    } finally {
+      stopTracking();
+    }
+  }
+
+  /** The turn may have left code running, which must not become a part of a later one. */
+  threw(turn: Work): void {
+    if (turn.access === 'lifecycle') {
+      this.forsake();
+    } else {
+      this.leftovers ??= new Leftovers(this.host.label, this.host.services.logger);
+      this.leftovers.add(turn);
+    }
+  }
+
+  /** For what needs no turn, and yet would act in a later one. */
+  refuseLeftovers(): void {
+    if (this.host.isLeftOver(this)) throw leftOver(this.host.label);
   }
 
   end(): void {
     this.#ended = true;
     this.#runtime?.end();
+    this.leftovers?.end();
   }
 
   /** The running turn, for code that is about to change something. */
@@ -109,8 +173,7 @@ export class Activation implements GrainContext {
   state<T>(name: string, initial: () => T, options?: StateOptions<T>): State<T> {
     this.host.type.assertStateful('have state');
     const cell = new StateCell(this, name, initial, options);
-    for (let other = this.#state; other !== undefined; other = other.earlier) {
-      if (other.name !== name) continue;
+    if (!this.#claimName(name)) {
       throw new MillraceError(
         'INVALID_STATE',
         `${this.host.label} declares the state ${quote(name)} twice. Keep it in a field.`,
@@ -156,11 +219,11 @@ export class Activation implements GrainContext {
   }
 
   stream<T>(stream: StreamDefinition<T>, key: Key): GrainStream<T> {
-    return new GrainStreamHandle(this, this.host.services.channels.locate(stream, keyText(key)));
+    return new GuardedStream(this, this.host.services.channels.locate(stream, keyText(key)));
   }
 
   grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>> {
-    return this.host.services.catalog.grain(type, key, this.host) as GrainRef<InstanceType<C>>;
+    return this.host.services.catalog.grain(type, key, this) as GrainRef<InstanceType<C>>;
   }
 
   async commit(): Promise<void> {
@@ -175,6 +238,20 @@ export class Activation implements GrainContext {
     turn.keepChanges();
     const durable = new Promise<void>((committed, lost) => ledger.whenDurable({ committed, lost }));
     await waitingFor(turn, durable, () => storeHoldup(host));
+  }
+
+  #claimName(name: string): boolean {
+    const known = stateNames.get(this);
+    if (known !== undefined) return known.size < known.add(name).size;
+    let count = 0;
+    for (let other = this.#state; other !== undefined; other = other.earlier, count++) {
+      if (other.name === name) return false;
+    }
+    if (count < FEW_STATES) return true;
+    const names = new Set([name]);
+    for (let other = this.#state; other !== undefined; other = other.earlier) names.add(other.name);
+    stateNames.set(this, names);
+    return true;
   }
 }
 

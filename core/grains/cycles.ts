@@ -107,10 +107,17 @@ export function ancestryOf(parent: Parent | undefined): Ancestry | undefined {
   return link instanceof RemoteParent ? [...ancestry, ...link.ancestry] : ancestry;
 }
 
+/** Whether a running turn of the grain has led to this work, whether or not it has begun to wait for it. */
+export function stemsFrom(work: Work, host: GrainHost): boolean {
+  let link = work.parent;
+  for (; link instanceof Wait; link = link.turn.parent) if (link.turn.host === host) return true;
+  return link?.ancestry.some((ancestor) => host.isRunning(ancestor)) === true;
+}
+
 /** The error for queued work that one of the grain's running turns waits for, directly or through others, and so blocks. */
 export function cycleError(host: GrainHost, work: Work): MillraceError | undefined {
   const ancestry = ancestryOf(work.parent) ?? [];
-  const length = ancestry.findIndex(([, id]) => host.isRunning(id)) + 1;
+  const length = ancestry.findIndex((ancestor) => host.isRunning(ancestor)) + 1;
   if (length === 0) return undefined;
   const path = [
     ...ancestry

@@ -1,5 +1,5 @@
 import { MillraceError } from '../errors.ts';
-import { cycleError } from './cycles.ts';
+import { cycleError, Wait } from './cycles.ts';
 import { holdupOf, inquiry, noteProgress } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import type { Work } from './work.ts';
@@ -26,29 +26,62 @@ function timeout(host: GrainHost, work: Work, what: string, outcome: string, cau
   );
 }
 
-/** Fails what has waited or run too long at a grain, and what can never start because it closes a cycle. */
-export function checkDeadlines(host: GrainHost, now: number): void {
+/** Fails the replies that have waited too long for the store. Every grain gets this before any gets `checkDeadlines`. */
+export function checkCommits(host: GrainHost, now: number): void {
   noteProgress(host, now);
   host.ledger?.checkDeadlines(now);
+}
+
+/** Fails what has waited or run too long at a grain, and what can never start because it closes a cycle. */
+export function checkDeadlines(host: GrainHost, now: number): void {
   // Under load, most busy grains only wait for their commit.
-  if (host.load > 0) checkTurns(host, now);
+  if (host.load > 0) {
+    checkWaiting(host, now);
+    checkRunning(host, now);
+  }
   host.resume();
 }
 
-function checkTurns(host: GrainHost, now: number): void {
-  // All that wait in one mailbox wait for the same thing.
-  let ahead: { holdup: MillraceError | undefined } | undefined;
+function checkWaiting(host: GrainHost, now: number): void {
+  // All wait for the same thing, and an error for each of a full mailbox would block the event loop.
+  const errors = new Map<string, MillraceError>();
   host.failWaiting((work) => {
     if (!work.isRequest) return undefined;
     if (!isOverdue(host, work, now)) return host.couldStart(work) ? undefined : cycleError(host, work);
-    ahead ??= { holdup: holdup(host, work, now) };
-    return timeout(host, work, 'start', 'and changed nothing', ahead.holdup);
+    const kind = `${timeoutOf(host, work)} ${work.title}`;
+    const error = errors.get(kind) ?? timeout(host, work, 'start', 'and changed nothing', holdup(host, work, now));
+    errors.set(kind, error);
+    return error;
   });
-  // Another silo has to be asked in good time what a call is waiting for there.
-  for (const turn of host.turns) {
-    if (turn.waits?.size && turn.since > 0 && now - turn.since >= timeoutOf(host, turn) / 4) holdup(host, turn, now);
-  }
-  const late = host.turns.filter((turn) => isOverdue(host, turn, now))[0];
-  if (late !== undefined)
-    host.abandonTurns(timeout(host, late, 'finish', 'and its uncommitted changes are undone', holdup(host, late, now)));
 }
+
+function checkRunning(host: GrainHost, now: number): void {
+  const { turns } = host;
+  const late = new Map<Work, MillraceError>();
+  for (const turn of turns) {
+    if (isOverdue(host, turn, now)) {
+      late.set(turn, timeout(host, turn, 'finish', 'and its uncommitted changes are undone', holdup(host, turn, now)));
+    } else if (turn.waits?.size && now - turn.since >= timeoutOf(host, turn) / 4) {
+      // Another silo has to be asked in good time what a call is waiting for there.
+      holdup(host, turn, now);
+    }
+  }
+  if (late.size === 0) return;
+  const culprit = [...late].find(([turn]) => !turn.readsOnly);
+  if (culprit === undefined) {
+    host.abandonTurns([...late.keys()], (turn) => late.get(turn) as MillraceError);
+    return;
+  }
+  // The others lose their changes with the writer's. That is no fault of their senders, unless one sent both.
+  const [writer, error] = culprit;
+  const sender = senderOf(writer);
+  const cause = new MillraceError('OVERLOADED', `Another turn of ${host.label} timed out, and took this one with it.`);
+  const collateral = new MillraceError('TIMEOUT', error.message.slice('TIMEOUT: '.length), { cause });
+  host.abandonTurns(
+    turns,
+    (turn) => late.get(turn) ?? (sender !== undefined && senderOf(turn) === sender ? error : collateral),
+  );
+}
+
+const senderOf = ({ parent }: Work): Work | string | undefined =>
+  parent instanceof Wait ? parent.turn : parent?.sender;

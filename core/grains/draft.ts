@@ -2,6 +2,7 @@ import { MillraceError } from '../errors.ts';
 import type { StoredSubscription } from '../subscriptions/subscription.ts';
 import type { StoredReminder } from '../time/reminders.ts';
 import { type Effect, effectWeight, type GrainRecord, type StoredState, subscriptionWeight } from './grain-record.ts';
+import { findState, withStates } from './state-list.ts';
 
 // With the outbox's own bound, these keep a record within what the Store port promises to hold.
 const MAX_STATE_BYTES = 8 * 2 ** 20;
@@ -23,7 +24,7 @@ export interface ChangedState {
 /** What a running turn has changed. It reaches the grain's record whole, or not at all. */
 export class Draft {
   readonly #record: GrainRecord;
-  #states: readonly ChangedState[] = NO_STATES;
+  #states: ChangedState[] | undefined;
   effects: Effect[] | undefined;
   effectBytes = 0;
   subscriptions: readonly StoredSubscription[];
@@ -39,8 +40,10 @@ export class Draft {
     return this.subscriptions !== this.#record.subscriptions;
   }
 
+  /** For a state's first change since it was kept or reverted. */
   touch(state: ChangedState): void {
-    if (!this.#states.includes(state)) this.#states = this.#states === NO_STATES ? [state] : [...this.#states, state];
+    if (this.#states === undefined) this.#states = [state];
+    else this.#states.push(state);
   }
 
   /** Takes all of the effects, or throws and takes none. */
@@ -61,19 +64,19 @@ export class Draft {
   /** Moves the states and subscriptions into the record. If one cannot be stored, it throws and moves nothing. */
   apply(): void {
     const record = this.#record;
-    // An array that grows in place reserves room for sixteen more, which every active grain would then hold.
-    let { states } = record;
-    for (const state of this.#states) {
-      let stored = state.encode();
-      const index = states.findIndex(([name]) => name === stored[0]);
-      if (stored[3] !== undefined) {
-        // A state that comes back to a store after a time away must still outnumber its old copy there.
-        stored = [stored[0], stored[1], stored[2], stored[3], (states[index]?.[4] ?? Date.now() * 1000) + 1];
-        this.stage([{ kind: 'state', state: stored }]);
-      }
-      if (stored[2] === undefined && stored[3] === undefined) states = states.filter((_, other) => other !== index);
-      else states = index < 0 ? states.concat([stored]) : states.with(index, stored);
-    }
+    const touched = this.#states ?? NO_STATES;
+    let copies: Effect[] | undefined;
+    const changed = touched.map((state): StoredState => {
+      const stored = state.encode();
+      if (stored[3] === undefined) return stored;
+      // A state that comes back to a store after a time away must still outnumber its old copy there.
+      const sequence = (findState(record.states, stored[0])?.[4] ?? Date.now() * 1000) + 1;
+      const numbered: StoredState = [stored[0], stored[1], stored[2], stored[3], sequence];
+      copies ??= [];
+      copies.push({ kind: 'state', state: numbered });
+      return numbered;
+    });
+    const states = withStates(record.states, changed);
     let bytes = 0;
     for (const state of states) bytes += state[3] === undefined ? (state[2]?.length ?? 0) : 0;
     for (const [name] of this.reminders) bytes += REMINDER_BYTES + 3 * name.length;
@@ -82,7 +85,9 @@ export class Draft {
       const message = `A grain's states, subscriptions and reminders may weigh ${MAX_STATE_BYTES} bytes, and these would weigh ${bytes}.`;
       throw new MillraceError('TOO_LARGE', message);
     }
-    for (const state of this.#states) state.kept();
+    // Only now that nothing else can fail: a copy that stayed staged would outnumber the value of a later try.
+    if (copies !== undefined) this.stage(copies);
+    for (const state of touched) state.kept();
     record.states = states;
     record.reminders = this.reminders;
     record.subscriptions = this.subscriptions;
@@ -92,6 +97,6 @@ export class Draft {
   }
 
   revert(): void {
-    for (const state of this.#states) state.revert();
+    for (const state of this.#states ?? NO_STATES) state.revert();
   }
 }

@@ -17,21 +17,27 @@ export interface Awaited {
   holdup(inquiry: Inquiry): MillraceError | undefined;
 }
 
-/** Since when a grain has been unable to start a turn, and since when its oldest reply has waited for the store. */
-const blockedSince = new WeakMap<GrainHost, number>();
-const unconfirmedSince = new WeakMap<GrainHost, number>();
+/** As of a grain's last check: how long it had been unable to start a turn, and its oldest reply had waited for the store. */
+const blocked = new WeakMap<GrainHost, { readonly since: number; readonly ms: number }>();
+const unconfirmedMs = new WeakMap<GrainHost, number>();
 
 export const inquiry = (now: number, patienceMs: number): Inquiry => ({ now, patienceMs, seen: new Set() });
 
-/** Called at each check of a busy grain, before its ledger's. */
+const isBlocked = (host: GrainHost): boolean => host.loading || host.ledger?.congested === true;
+
+/** Called at each check of a watched grain, before its ledger's. */
 export function noteProgress(host: GrainHost, now: number): void {
-  unconfirmedSince.delete(host);
-  if (!host.loading && host.ledger?.congested !== true) blockedSince.delete(host);
-  else if (!blockedSince.has(host)) blockedSince.set(host, now);
+  unconfirmedMs.delete(host);
+  if (isBlocked(host)) {
+    const since = blocked.get(host)?.since ?? now;
+    blocked.set(host, { since, ms: now - since });
+  } else {
+    blocked.delete(host);
+  }
 }
 
-export function noteUnconfirmed(host: GrainHost, since: number): void {
-  if (since < (unconfirmedSince.get(host) ?? Number.POSITIVE_INFINITY)) unconfirmedSince.set(host, since);
+export function noteUnconfirmed(host: GrainHost, ms: number): void {
+  if (ms > (unconfirmedMs.get(host) ?? 0)) unconfirmedMs.set(host, ms);
 }
 
 export const storeHoldup = (host: GrainHost): MillraceError =>
@@ -67,11 +73,11 @@ export function hasLasted(since: number | undefined, { now, patienceMs }: Inquir
 }
 
 function ofCommit(host: GrainHost, asked: Inquiry): MillraceError | undefined {
-  return host.ledger?.settled === false && hasLasted(unconfirmedSince.get(host), asked) ? storeHoldup(host) : undefined;
+  return (unconfirmedMs.get(host) ?? -1) >= asked.patienceMs ? storeHoldup(host) : undefined;
 }
 
 function ofMailbox(host: GrainHost, asked: Inquiry): MillraceError | undefined {
-  if (!hasLasted(blockedSince.get(host), asked)) return ofTurns(host.turns, asked);
+  if (!isBlocked(host) || (blocked.get(host)?.ms ?? -1) < asked.patienceMs) return ofTurns(host.turns, asked);
   return host.ledger?.outboxFull ? outboxHoldup(host) : storeHoldup(host);
 }
 

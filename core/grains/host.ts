@@ -1,20 +1,26 @@
 import type { CallOptions } from '../calls/outgoing.ts';
+import { RETURN } from '../calls/streaming.ts';
 import { MillraceError, quote } from '../errors.ts';
 import type { Services } from '../silo/services.ts';
 import type { ClassRegistry, GrainAddress } from '../values/context.ts';
 import { Activation } from './activation.ts';
-import { Wait } from './cycles.ts';
+import { type Ancestry, Wait } from './cycles.ts';
 import type { DeactivationReason } from './grain.ts';
 import type { GrainType } from './grain-type.ts';
 import { Ledger } from './ledger.ts';
+import { leftOver } from './leftovers.ts';
 import { ActivateTurn, DeactivateTurn, reportFailedHook } from './lifecycle-turns.ts';
 import { Mailbox } from './mailbox.ts';
 import { Overlap } from './overlap.ts';
 import type { Caller } from './reference.ts';
+import { ALWAYS, currentIdentity, runAs, trackingPeriod } from './turn-identity.ts';
 import type { Work } from './work.ts';
 
 /** How many turns a grain takes in a row before others get theirs. */
 const TURNS_IN_A_ROW = 16;
+
+/** The turns that were given up while they ran, and their grains. */
+const abandoned = new WeakMap<object, GrainHost>();
 
 /**
  * A grain's place in a silo: its mailbox, and the loop that runs one turn at a time. It outlives the ledger, which a
@@ -46,7 +52,7 @@ export class GrainHost extends Mailbox implements Caller {
     this.services = services;
     this.type = type;
     this.key = key;
-    this.#overlap = type.overlaps ? new Overlap() : undefined;
+    this.#overlap = type.overlaps ? new Overlap(this) : undefined;
   }
 
   get address(): GrainAddress {
@@ -63,11 +69,17 @@ export class GrainHost extends Mailbox implements Caller {
 
   /** The turn that the calling code belongs to. */
   get current(): Work | undefined {
-    return this.#overlap === undefined ? this.running : this.#overlap.current(this);
+    if (this.#overlap !== undefined) return this.#overlap.current;
+    const { running } = this;
+    return running === undefined || this.#activation?.leftovers?.mayJoin() === false ? undefined : running;
+  }
+
+  get hasLeftovers(): boolean {
+    return this.#activation?.leftovers !== undefined;
   }
 
   get turns(): Work[] {
-    return [...(this.#overlap?.turns ?? (this.running === undefined ? [] : [this.running]))];
+    return this.#overlap?.turns ?? (this.running === undefined ? [] : [this.running]);
   }
 
   /** How many turns are waiting or running. */
@@ -100,8 +112,26 @@ export class GrainHost extends Mailbox implements Caller {
     return this.services.catalog.reference({ type, key }, this);
   }
 
-  call(address: GrainAddress, method: string, args: unknown[], options: CallOptions | undefined): Promise<unknown> {
+  /** `from` is the activation that made the reference. One that came in an argument or a state has none. */
+  call(
+    address: GrainAddress,
+    method: string,
+    args: unknown[],
+    options: CallOptions | undefined,
+    from = this.#activation,
+  ): Promise<unknown> {
+    // Closing a stream of results is all that is left for such code to do.
+    if (this.isLeftOver(from) && !method.endsWith(RETURN)) return this.#refuseCall(method);
     return this.services.dispatcher.fromGrain(this, address, method, args, options);
+  }
+
+  /** Whether the calling code is surely left over from a turn that threw or timed out. */
+  isLeftOver(activation: Activation | undefined): boolean {
+    const identity = currentIdentity();
+    // The last hook of a discarded activation runs under the activation's own identity.
+    if (identity !== undefined && identity === activation) return false;
+    if (activation?.forsaken || (identity !== undefined && abandoned.get(identity) === this)) return true;
+    return activation?.leftovers?.isCalling() === true;
   }
 
   refusalOf(work: Work): MillraceError | undefined {
@@ -120,6 +150,7 @@ export class GrainHost extends Mailbox implements Caller {
       return;
     }
     this.push(work);
+    this.#overlap?.arrived(work);
     if (work.parent instanceof Wait) work.parent.arrived(this, work);
     // A running turn waits for this one, so making it wait for that turn's place could never end.
     if (this.place === 'waiting' && work.parent !== undefined) this.services.residency.admit(this, true);
@@ -128,6 +159,7 @@ export class GrainHost extends Mailbox implements Caller {
 
   enqueueFirst(work: Work): void {
     this.unshift(work);
+    if (work.parent instanceof Wait) work.parent.arrived(this, work);
   }
 
   /** Something that held the grain up has changed. */
@@ -180,26 +212,31 @@ export class GrainHost extends Mailbox implements Caller {
   /** Fails all that is waiting or running, and forgets the grain. */
   abandon(error: MillraceError): void {
     this.failWaiting(() => error);
-    this.abandonTurns(error);
+    this.abandonTurns(this.turns, () => error);
     this.#ledger?.failed(error);
     this.resume();
   }
 
-  /** Their code may still be running, so the activation is given up, along with all that they have changed. */
-  abandonTurns(error: MillraceError): void {
-    for (const work of this.turns) {
+  /**
+   * Gives up running turns. Their code may still be running, so unless others go on, the activation goes too, along
+   * with all that they have changed. Only read-only turns may be given up while others go on.
+   */
+  abandonTurns(turns: readonly Work[], errorFor: (turn: Work) => MillraceError): void {
+    const all = turns.length === this.turns.length;
+    for (const work of turns) {
       work.dropChanges();
+      abandoned.set(work, this);
+      if (all) this.#activation?.forsake();
       if (work.access === 'lifecycle') this.dropActivation();
-      else this.#activation?.discard();
       work.host = undefined;
-      work.fail(error);
+      work.fail(errorFor(work));
       this.finish(work);
     }
   }
 
-  /** Whether the turn with this id in an ancestry is one of those running. */
-  isRunning(id: string): boolean {
-    return this.turns.some((turn) => turn.id === id);
+  /** Whether an ancestor of some work is one of the running turns. */
+  isRunning([label, id]: Ancestry[number]): boolean {
+    return label === this.label && this.turns.some((turn) => turn.id === id);
   }
 
   /** Whether the running turns leave room for it. */
@@ -235,9 +272,9 @@ export class GrainHost extends Mailbox implements Caller {
 
   #takeOverlapping(overlap: Overlap): Work | undefined {
     if (this.first === undefined || !this.#activation?.live || this.#ledger?.congested !== false) return undefined;
-    if (overlap.allows(this.first)) return this.shift();
-    if (this.interleaving === 0 && !overlap.mayBeCalledBack) return undefined;
-    return this.takeFirst((work) => overlap.letsThrough(work));
+    const work = overlap.choose(this.first);
+    if (work !== undefined) this.remove(work);
+    return work;
   }
 
   #start(work: Work, ledger: Ledger): void {
@@ -245,14 +282,28 @@ export class GrainHost extends Mailbox implements Caller {
     work.host = this;
     work.stage = 'running';
     work.ledger = ledger;
-    if (this.#overlap === undefined) work.start(this);
-    else this.#overlap.start(work, this);
+    work.trackedIn = this.#overlap === undefined ? trackingPeriod() : ALWAYS;
+    this.#overlap?.start(work);
+    if (work.trackedIn === 0) work.start(this);
+    else this.#startTracked(work);
   }
 
-  #dropDiscarded({ instance }: Activation): void {
+  #startTracked(work: Work): void {
+    runAs(work, () => work.start(this));
+  }
+
+  /** It is logged as well, since nobody may be waiting for the call, and that is no reason to end the process. */
+  #refuseCall(method: string): Promise<never> {
+    const refusal = Promise.reject(leftOver(this.label));
+    refusal.catch(() =>
+      this.services.logger.warn({ grain: this.label, method }, 'A call by code of a failed turn was not sent.'),
+    );
+    return refusal;
+  }
+
+  #dropDiscarded(activation: Activation): void {
     this.dropActivation();
-    const release = async (): Promise<void> => instance.onDeactivate('discarded');
-    release().catch((error: unknown) => reportFailedHook(this, error));
+    activation.release().catch((error: unknown) => reportFailedHook(this, error));
   }
 
   async #load(): Promise<void> {

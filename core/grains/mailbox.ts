@@ -5,61 +5,48 @@ export class Mailbox {
   protected first: Work | undefined;
   #last: Work | undefined;
   protected length = 0;
-  /** How many of those waiting may pass the others. With none, there is no need to search. */
-  protected interleaving = 0;
 
   protected push(work: Work): void {
+    work.previous = this.#last;
     if (this.#last === undefined) this.first = work;
     else this.#last.next = work;
     this.#last = work;
-    this.#count(work, 1);
+    this.length++;
   }
 
   protected unshift(work: Work): void {
     work.next = this.first;
+    if (this.first === undefined) this.#last = work;
+    else this.first.previous = work;
     this.first = work;
-    this.#last ??= work;
-    this.#count(work, 1);
+    this.length++;
   }
 
   protected shift(): Work | undefined {
     const work = this.first;
-    if (work === undefined) return undefined;
-    this.first = work.next;
-    if (this.first === undefined) this.#last = undefined;
-    work.next = undefined;
-    this.#count(work, -1);
+    if (work !== undefined) this.remove(work);
     return work;
   }
 
-  protected takeFirst(wanted: (work: Work) => boolean): Work | undefined {
-    for (let before: Work | undefined, work = this.first; work !== undefined; before = work, work = work.next) {
-      if (!wanted(work)) continue;
-      if (before === undefined) return this.shift();
-      before.next = work.next;
-      if (this.#last === work) this.#last = before;
-      work.next = undefined;
-      this.#count(work, -1);
-      return work;
-    }
-    return undefined;
+  protected remove(work: Work): void {
+    const { previous, next } = work;
+    if (previous === undefined) this.first = next;
+    else previous.next = next;
+    if (next === undefined) this.#last = previous;
+    else next.previous = previous;
+    work.previous = work.next = undefined;
+    this.length--;
   }
 
   /** Takes out, and fails, each work for which `errorFor` gives an error. */
   failWaiting(errorFor: (work: Work) => unknown): void {
     if (this.length === 0) return;
     const failed: [Work, unknown][] = [];
-    for (let left = this.length; left > 0; left--) {
-      const work = this.shift() as Work;
+    for (let work = this.first; work !== undefined; work = work.next) {
       const error = errorFor(work);
-      if (error === undefined) this.push(work);
-      else failed.push([work, error]);
+      if (error !== undefined) failed.push([work, error]);
     }
+    for (const [work] of failed) this.remove(work);
     for (const [work, error] of failed) work.fail(error);
-  }
-
-  #count(work: Work, change: number): void {
-    this.length += change;
-    if (work.interleaves) this.interleaving += change;
   }
 }

@@ -1,9 +1,10 @@
 // A state that lives in another store still commits with its turn: the new value goes into the grain's outbox, and is
 // copied from there. Each value has a sequence number, so that a copy that comes late never replaces a newer one.
-import { MillraceError, quote } from '../errors.ts';
+import { MillraceError, messageOf, quote } from '../errors.ts';
 import type { Services } from '../silo/services.ts';
 import { recordKeys } from '../storage/layout.ts';
 import { UNCHANGED } from '../storage/records.ts';
+import type { Stores } from '../storage/stores.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { GrainRecord, StoredState } from './grain-record.ts';
 
@@ -21,13 +22,26 @@ export async function copyOut(
     );
 }
 
-/** Fills in the values of a freshly read record's states that live in other stores. */
+/** The error for using a state whose store the silo has not been given. Its cause makes an event wait for the store. */
+export function missingStore(stores: Stores, name: string | undefined): MillraceError | undefined {
+  try {
+    stores.named(name);
+    return undefined;
+  } catch (error) {
+    const cause = new MillraceError('STORE_UNAVAILABLE', `A state is kept in the store ${quote(String(name))}.`);
+    return new MillraceError('INVALID_OPTION', messageOf(error).slice('INVALID_OPTION: '.length), { cause });
+  }
+}
+
+/** Fills in the values of a freshly read record's states that live in other stores, apart from stores that are missing. */
 export async function readIn({ stores }: Services, { type, key }: GrainAddress, record: GrainRecord): Promise<void> {
+  const unsent = new Map<string, StoredState>();
+  for (const effect of record.outbox ?? []) if (effect.kind === 'state') unsent.set(effect.state[0], effect.state);
   const read = async (state: StoredState): Promise<StoredState> => {
     const [name, version, , store, sequence = 0] = state;
-    if (store === undefined) return state;
-    const unsent = record.outbox?.findLast((effect) => effect.kind === 'state' && effect.state[0] === name);
-    if (unsent?.kind === 'state') return unsent.state;
+    if (store === undefined || missingStore(stores, store) !== undefined) return state;
+    const latest = unsent.get(name);
+    if (latest !== undefined) return latest;
     const copy = await stores.named(store).get<Copy>(recordKeys.state(type, key, name));
     if (copy === undefined || copy[0] < sequence) {
       throw new MillraceError(

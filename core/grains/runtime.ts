@@ -122,6 +122,7 @@ export class ActivationRuntime implements GrainRuntime {
   }
 
   setTimer(callback: () => unknown, options: TimerOptions): Timer {
+    if (this.#activation.live) this.#activation.refuseLeftovers();
     this.#timers ??= new Set();
     return new ActivationTimer(this.#activation, callback, options, this.#timers);
   }

@@ -1,4 +1,4 @@
-import { checkDeadlines } from './deadlines.ts';
+import { checkCommits, checkDeadlines } from './deadlines.ts';
 import type { GrainHost } from './host.ts';
 
 /** Turns run in microtasks, which would shut out timers and sockets for as long as there are more to run. */
@@ -78,6 +78,7 @@ export class Scheduler {
 
   #check(): void {
     const now = performance.now();
+    for (const host of this.#watched) checkCommits(host, now);
     this.#watched = this.#watched.filter((host) => {
       host.watched = host.busy;
       if (!host.watched) host.ledger?.record.compact();

@@ -7,6 +7,8 @@ import { ignore, isThenable } from '../waiting.ts';
 import type { Activation } from './activation.ts';
 import type { ChangedState } from './draft.ts';
 import type { StoredState } from './grain-record.ts';
+import { missingStore } from './outside-state.ts';
+import { findState } from './state-list.ts';
 
 /** `T` with every level read-only. */
 export type DeepReadonly<T> = T extends
@@ -76,7 +78,6 @@ export class StateCell<T> implements State<T>, ChangedState, DeclaredState {
     text(name, "A state's name");
     callable(initial, "A state's initial value");
     if (options !== undefined) stateOptions(options, 'state options');
-    if (options?.store !== undefined) activation.host.services.stores.named(options.store);
     this.name = name;
     this.#activation = activation;
     this.#initial = initial;
@@ -127,6 +128,7 @@ export class StateCell<T> implements State<T>, ChangedState, DeclaredState {
   }
 
   clear(): void {
+    if (this.#value === UNREAD) this.#stored();
     const initial = copyValue(this.#initial(), this.#activation.host, this.name);
     this.#touch('cleared');
     this.#value = initial;
@@ -163,7 +165,8 @@ export class StateCell<T> implements State<T>, ChangedState, DeclaredState {
   }
 
   #touch(change: 'value' | 'cleared'): void {
-    this.#activation.turn().draft().touch(this);
+    const draft = this.#activation.turn().draft();
+    if (this.#change === 'none') draft.touch(this);
     this.#change = change;
   }
 
@@ -189,12 +192,19 @@ export class StateCell<T> implements State<T>, ChangedState, DeclaredState {
     return value;
   }
 
-  /** Refuses a newer version, which this code could only misread or overwrite. */
+  /** Refuses a newer version and a value in a missing store, which this code could only misread or overwrite. */
   #stored(): StoredState | undefined {
-    const stored = this.#activation.ledger.record.states.find(([name]) => name === this.name);
+    const { ledger, host } = this.#activation;
+    const stored = findState(ledger.record.states, this.name);
     if (stored !== undefined && stored[1] > this.#version) {
-      throw this.#misuse(`is stored at version ${stored[1]}, and this code knows only version ${this.#version}`);
+      const cause = new MillraceError('FORMAT_TOO_NEW', 'A newer release of the program stored it.');
+      throw this.#misuse(`is stored at version ${stored[1]}, and this code knows only version ${this.#version}`, {
+        cause,
+      });
     }
+    const { stores } = host.services;
+    const missing = missingStore(stores, this.#options?.store) ?? missingStore(stores, stored?.[3]);
+    if (missing !== undefined) throw missing;
     return stored;
   }
 
@@ -212,10 +222,11 @@ export class StateCell<T> implements State<T>, ChangedState, DeclaredState {
     return copyValue(upgraded, host, this.name);
   }
 
-  #misuse(problem: string): MillraceError {
+  #misuse(problem: string, options?: ErrorOptions): MillraceError {
     return new MillraceError(
       'INVALID_STATE',
       `The state ${quote(this.name)} of ${this.#activation.host.label} ${problem}.`,
+      options,
     );
   }
 }

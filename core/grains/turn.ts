@@ -38,7 +38,7 @@ export abstract class Turn extends Work implements CommitWaiter {
     try {
       result = this.run(host);
       if (isThenable(result)) {
-        result.then(
+        this.follow(result).then(
           (value) => this.#end(value, false),
           (error: unknown) => this.#end(error, true),
         );
@@ -91,7 +91,7 @@ export abstract class Turn extends Work implements CommitWaiter {
 
   checkDeadline(now: number, host: GrainHost): void {
     this.#unconfirmedSince ||= now;
-    noteUnconfirmed(host, this.#unconfirmedSince);
+    noteUnconfirmed(host, now - this.#unconfirmedSince);
     if (this.stage === 'over' || !isOverdue(host, this, now)) return;
     const message = `${this.title} on ${host.label} ran, but the store has not confirmed it within ${timeoutOf(host, this)} ms. It may still commit.`;
     this.fail(new MillraceError('TIMEOUT', message, { cause: storeHoldup(host) }));

@@ -1,5 +1,6 @@
 import type { RequestContext } from '../calls/context.ts';
 import { MillraceError } from '../errors.ts';
+import { awaitedByTurn } from './call-site.ts';
 import type { Parent } from './cycles.ts';
 import { Draft } from './draft.ts';
 import type { Awaited } from './holdups.ts';
@@ -14,8 +15,9 @@ export type Access = 'lifecycle' | 'sealed' | 'alone' | 'shared' | 'read' | 'int
 
 /** Something in a grain's mailbox, which becomes a turn when it gets to the front. */
 export abstract class Work {
-  /** The one behind it in the mailbox. */
+  /** The ones behind it and ahead of it in the mailbox. */
   next: Work | undefined;
+  previous: Work | undefined;
   /** Leads to the turn of another grain that sent this, and may be waiting for it. */
   parent: Parent | undefined;
   /** Names the turn in an ancestry, once one has needed to. */
@@ -24,6 +26,8 @@ export abstract class Work {
   waits: Set<Awaited> | undefined;
   /** Only a request is ever `committing`: it has run, and its reply waits for the store. */
   stage: 'waiting' | 'running' | 'committing' | 'over' = 'waiting';
+  /** The period of tracking in which it started, or 0. */
+  trackedIn = 0;
   /** When the scheduler first saw it waiting, or 0. Its timeout counts from then, so starting one reads no clock. */
   since = 0;
   /** Its own timeout, if it is not its grain type's. */
@@ -106,7 +110,7 @@ export abstract class Work {
 
   /** What the turn waits on, once the grain's code has given it a promise. */
   protected follow(result: PromiseLike<unknown>): PromiseLike<unknown> {
-    return result;
+    return this.host?.hasLeftovers ? awaitedByTurn(result) : result;
   }
 
   /** Hands the changes to the ledger, or throws if they cannot be stored. */
@@ -128,6 +132,7 @@ export abstract class Work {
       if (group !== undefined) group.spoiled = { error };
     }
     this.dropChanges();
+    if (this.host?.active) this.host.activation.threw(this);
   }
 
   dropChanges(): void {
@@ -145,6 +150,6 @@ export abstract class Work {
 export function outsideTurn(): MillraceError {
   return new MillraceError(
     'OUTSIDE_TURN',
-    'A grain can change its state, publish durably and subscribe only during a turn, and this one has ended or timed out. Is an await missing?',
+    'A grain can change its state, publish durably and subscribe only during a turn, and this one has ended, thrown or timed out. Is an await missing?',
   );
 }

@@ -175,7 +175,7 @@ test('a long mailbox is not searched again at every turn', async () => {
   expect(looks.mock.calls.length).toBeLessThan(300);
 });
 
-test('AsyncLocalStorage is switched on only by a grain whose turns can overlap', async () => {
+test('AsyncLocalStorage is not switched on by a grain whose turns neither overlap nor throw', async () => {
   const spies = ['run', 'enterWith'].map((name) => vi.spyOn(AsyncLocalStorage.prototype, name));
   onTestFinished(() => spies.map((spy) => spy.mockRestore()));
   const uses = () => spies.flatMap((spy) => spy.mock.calls).length;

@@ -1,22 +1,9 @@
 import type { ConnectionOptions } from 'node:tls';
-import { MillraceError } from '../../core/errors.ts';
-import {
-  callable,
-  integer,
-  isObject,
-  listOf,
-  oneOf,
-  type Rule,
-  rule,
-  shape,
-  text,
-  withMethods,
-} from '../../core/options.ts';
+import { callable, integer, isObject, listOf, oneOf, type Rule, rule, shape, text } from '../../core/options.ts';
 import type { FilterChoice } from '../../core/ports/filter.ts';
-import type { EventCodec } from '../../core/ports/provider.ts';
 import { DEFAULT_PARTITIONS, filterChoice, firstStart, MAX_PARTITIONS } from '../../core/ports/rules.ts';
-import { oneNamespace } from './key-field.ts';
 import { COMPRESSIONS } from './protocol/compression.ts';
+import { checkRecordOptions, type KafkaRecordOptions, recordRules } from './record-options.ts';
 
 /** How a silo proves who it is to the brokers. */
 export type KafkaSasl =
@@ -36,7 +23,7 @@ export type KafkaSasl =
     };
 
 /** Which topic holds the streams, how to reach it, and how to read records that other programs write to it. */
-export interface KafkaStreamsOptions {
+export interface KafkaStreamsOptions extends KafkaRecordOptions {
   /** Some of the cluster's brokers, as `host:port`. */
   readonly brokers: readonly string[];
   /** The topic that all of this provider's streams share. It is created if it is missing. */
@@ -46,19 +33,9 @@ export interface KafkaStreamsOptions {
   /** For a topic that has to be created. The brokers' `default.replication.factor` by default. */
   readonly replicationFactor?: number | undefined;
 
-  /** For a topic that others write: the namespace of the streams that their records belong to. Without it they are dead letters. */
-  readonly namespace?: string | undefined;
-  /** The header of a foreign record that holds its stream key, in place of the record's key. It needs `namespace`. */
-  readonly keyHeader?: string | undefined;
-  /** The field of a foreign record's body that holds its stream key. Dots reach into nested objects. Not with `keyHeader`. */
-  readonly keyField?: string | undefined;
-  /** What a foreign record with a null value becomes: a dead letter (the default), or its stream's `complete` mark. */
-  readonly tombstones?: 'dead-letter' | 'complete' | undefined;
   /** Where an implicit subscription begins when it is first seen. `'earliest'` by default. */
   readonly from?: 'earliest' | 'latest' | Date | undefined;
 
-  /** Turns items into record values and back. JSON by default. */
-  readonly codec?: EventCodec | undefined;
   /** How written batches are compressed, `'none'` by default. Any of them can be read. */
   readonly compression?: 'none' | 'gzip' | 'snappy' | 'lz4' | 'zstd' | undefined;
   /** The filter of each subscription that names none. */
@@ -112,12 +89,8 @@ const checkOptions = shape(
     ),
     partitions: integer(1, MAX_PARTITIONS),
     replicationFactor: integer(1, 32_767),
-    namespace: oneNamespace,
-    keyHeader: name,
-    keyField: name,
-    tombstones: oneOf('dead-letter', 'complete'),
+    ...recordRules,
     from: firstStart,
-    codec: withMethods('an object with encode and decode methods', 'encode', 'decode'),
     compression: oneOf(...COMPRESSIONS),
     filter: filterChoice,
     groupId: rule('a string of 1 to 255 characters, or false', (value) => value === false || isName(value)),
@@ -142,17 +115,7 @@ export interface Settings extends KafkaStreamsOptions {
 export function settingsOf(options: KafkaStreamsOptions): Settings {
   const path = 'kafkaStreams options';
   checkOptions(options, path);
-  if (options.keyHeader !== undefined && options.keyField !== undefined) {
-    throw new MillraceError('INVALID_OPTION', `${path} may have keyHeader or keyField, but not both.`);
-  }
-  for (const option of ['keyHeader', 'keyField', 'tombstones'] as const) {
-    if (options[option] !== undefined && options.namespace === undefined) {
-      throw new MillraceError(
-        'INVALID_OPTION',
-        `${path}.${option} is for records that others write, so set namespace too.`,
-      );
-    }
-  }
+  checkRecordOptions(options, path);
   return {
     ...options,
     seeds: options.brokers.flatMap((broker) => parseAddress(broker) ?? []),

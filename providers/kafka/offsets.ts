@@ -1,12 +1,12 @@
 import type { LogBounds } from '../../core/ports/log.ts';
-import { BRIEF_RETRY_MS, type Cluster } from './client/cluster.ts';
+import type { OffsetBatcher } from './client/broker.ts';
+import { BRIEF_RETRY_MS, type Cluster, type Leader } from './client/cluster.ts';
+import { brokerError, isUnsupported } from './client/driver.ts';
 
 const LATEST = -1;
 const EARLIEST = -2;
-const READ_UNCOMMITTED = 0;
-const READ_COMMITTED = 1;
 
-/** Where a topic's partitions begin and end. */
+/** Where a topic's partitions, and their leaders' epochs, begin and end. */
 export class Offsets {
   readonly #cluster: Cluster;
   readonly #appendedEnds = new Map<number, number>();
@@ -25,47 +25,65 @@ export class Offsets {
   }
 
   bounds(partition: number): Promise<LogBounds> {
-    return this.#ask(async () => {
-      const [start, stableEnd] = await Promise.all([this.#list(partition, EARLIEST), this.#list(partition, LATEST)]);
-      return { start, end: Math.max(start, this.endOf(partition, stableEnd)) };
+    return this.#withLeader(partition, async ({ broker, epoch }, ask) => {
+      const appendedEnd = this.endOf(partition, 0);
+      const { committedOffsets, heldOffsets } = broker;
+      let [start, end] = await Promise.all([ask(committedOffsets, EARLIEST), ask(committedOffsets, LATEST)]);
+      if (appendedEnd > end) {
+        // What we appended is behind an open transaction, or was lost in an unclean election.
+        if (appendedEnd <= (await ask(heldOffsets, LATEST))) end = appendedEnd;
+        else if (this.#appendedEnds.get(partition) === appendedEnd) this.#appendedEnds.delete(partition);
+      }
+      return { start, end: Math.max(start, end), ...(epoch >= 0 && { epoch }) };
     });
   }
 
   /** All that the leader holds, with the records of open transactions. */
   held(partition: number): Promise<LogBounds> {
-    return this.#ask(async () => ({
-      start: await this.#list(partition, EARLIEST),
-      end: await this.#list(partition, LATEST, READ_UNCOMMITTED),
+    return this.#withLeader(partition, async ({ broker }, ask) => ({
+      start: await ask(broker.heldOffsets, EARLIEST),
+      end: await ask(broker.heldOffsets, LATEST),
     }));
   }
 
   offsetAt(partition: number, timestamp: number): Promise<number> {
     // Negative times have meanings of their own.
     const time = Math.min(Math.max(0, Math.ceil(timestamp)), Number.MAX_SAFE_INTEGER);
-    return this.#ask(async () => {
+    return this.#withLeader(partition, async ({ broker }, ask) => {
       // The end comes first, so that a record appended between the two questions is not passed over.
-      const end = await this.#list(partition, LATEST);
-      const offset = await this.#list(partition, time);
+      const end = await ask(broker.committedOffsets, LATEST);
+      const offset = await ask(broker.committedOffsets, time);
       return offset < 0 ? end : offset;
     });
   }
 
-  #ask<T>(question: () => Promise<T>): Promise<T> {
-    return this.#cluster.retry('find offsets in', BRIEF_RETRY_MS, async () => {
-      const answer = await question();
-      // Offsets are asked for by the topic's name, so check that the name still means the same topic.
-      await this.#cluster.refresh();
-      return answer;
+  endOfEpoch(partition: number, epoch: number): Promise<number | undefined> {
+    return this.#withLeader(partition, async (leader, ask) => {
+      if (leader.epoch < 0) return undefined;
+      const offset = await ask(leader.broker.epochEnds, epoch).catch((error: unknown) => {
+        if (isUnsupported(error)) return -1;
+        throw error;
+      });
+      return offset < 0 ? undefined : offset;
     });
   }
 
-  async #list(partition: number, timestamp: number, isolationLevel = READ_COMMITTED): Promise<number> {
-    const topics = [{ topic: this.#cluster.topic.name, partitions: [{ partition, timestamp }] }];
-    const { responses } = await this.#cluster
-      .pool(this.#cluster.leader(partition), 'offsets')
-      .use(({ broker }) => broker.listOffsets({ isolationLevel, topics }));
-    const offset = responses[0]?.partitions[0]?.offset;
-    if (offset === undefined) throw new Error('The broker said nothing about the partition');
-    return Number(offset);
+  /** All of `work`'s answers come from one leader, in one epoch. */
+  #withLeader<T>(
+    partition: number,
+    work: (leader: Leader, ask: (batcher: OffsetBatcher, at: number) => Promise<number>) => Promise<T>,
+  ): Promise<T> {
+    const cluster = this.#cluster;
+    return cluster.retry(`find offsets in partition ${partition} of`, BRIEF_RETRY_MS, async () => {
+      const leader = cluster.leader(partition);
+      const result = await work(leader, async (batcher, at) => {
+        const { errorCode, offset } = await batcher.ask({ topic: cluster.topic, partition, epoch: leader.epoch, at });
+        if (errorCode !== 0) throw brokerError(errorCode);
+        return offset;
+      });
+      // Offsets are asked for by the topic's name, so check that the name still means the same topic.
+      await cluster.refresh();
+      return result;
+    });
   }
 }

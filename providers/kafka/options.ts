@@ -1,5 +1,17 @@
 import type { ConnectionOptions } from 'node:tls';
-import { callable, integer, isObject, listOf, oneOf, type Rule, rule, shape, text } from '../../core/options.ts';
+import {
+  byName,
+  callable,
+  flag,
+  integer,
+  isObject,
+  listOf,
+  oneOf,
+  type Rule,
+  rule,
+  shape,
+  text,
+} from '../../core/options.ts';
 import type { FilterChoice } from '../../core/ports/filter.ts';
 import { DEFAULT_PARTITIONS, filterChoice, firstStart, MAX_PARTITIONS } from '../../core/ports/rules.ts';
 import { COMPRESSIONS } from './protocol/compression.ts';
@@ -18,31 +30,17 @@ export type KafkaSasl =
   | {
       /** Signs in with a bearer token, and again on a new connection before the session ends. */
       readonly mechanism: 'oauthbearer';
-      /** Gives a current token. It is called for each new connection, so it should cache. */
-      readonly oauthBearerProvider: () => Promise<{ value: string }>;
+      /** Gives a current token, and any SASL extensions. It is called for each new connection, so it should cache. */
+      readonly oauthBearerProvider: () => Promise<{
+        value: string;
+        extensions?: Readonly<Record<string, string>> | undefined;
+      }>;
     };
 
-/** Which topic holds the streams, how to reach it, and how to read records that other programs write to it. */
-export interface KafkaStreamsOptions extends KafkaRecordOptions {
+/** How to reach a Kafka cluster. */
+export interface KafkaConnectionOptions {
   /** Some of the cluster's brokers, as `host:port`. */
   readonly brokers: readonly string[];
-  /** The topic that all of this provider's streams share. It is created if it is missing. */
-  readonly topic: string;
-  /** For a topic that has to be created: from 1 to 1,024, and 8 by default. */
-  readonly partitions?: number | undefined;
-  /** For a topic that has to be created. The brokers' `default.replication.factor` by default. */
-  readonly replicationFactor?: number | undefined;
-
-  /** Where an implicit subscription begins when it is first seen. `'earliest'` by default. */
-  readonly from?: 'earliest' | 'latest' | Date | undefined;
-
-  /** How written batches are compressed, `'none'` by default. Any of them can be read. */
-  readonly compression?: 'none' | 'gzip' | 'snappy' | 'lz4' | 'zstd' | undefined;
-  /** The filter of each subscription that names none. */
-  readonly filter?: FilterChoice | undefined;
-  /** The consumer group that shows progress: `millrace.<serviceId>.<provider name>` by default, or `false` for none. */
-  readonly groupId?: string | false | undefined;
-
   /** `true` for TLS, or the options of Node's `tls.connect`. `false` by default. */
   readonly ssl?: boolean | ConnectionOptions | undefined;
   /** The credentials. By default the silo does not sign in. */
@@ -53,6 +51,34 @@ export interface KafkaStreamsOptions extends KafkaRecordOptions {
   readonly connectTimeoutMs?: number | undefined;
   /** The limit on any other request, and how long an append goes on trying. 30,000 by default. */
   readonly timeoutMs?: number | undefined;
+}
+
+/** Which topic holds the streams, how to reach it, and how to read records that other programs write to it. */
+export interface KafkaStreamsOptions extends KafkaConnectionOptions, KafkaRecordOptions {
+  /** The topic that all of this provider's streams share. */
+  readonly topic: string;
+  /** Whether a missing topic is created. By default it is, with a warning if `namespace` says that others write it. */
+  readonly createTopic?: boolean | undefined;
+  /** For a topic that has to be created: from 1 to 1,024, and 8 by default. */
+  readonly partitions?: number | undefined;
+  /** For a topic that has to be created. The brokers' `default.replication.factor` by default. */
+  readonly replicationFactor?: number | undefined;
+  /** For a topic that has to be created: Kafka's settings for it, such as `{ 'retention.ms': -1 }`. */
+  readonly topicConfig?: Readonly<Record<string, string | number | boolean>> | undefined;
+  /** `false` refuses to start on a compacted topic, and `true` accepts one. By default the first publish to one warns. */
+  readonly allowCompaction?: boolean | undefined;
+
+  /** Where an implicit subscription begins when it is first seen. `'earliest'` by default. */
+  readonly from?: 'earliest' | 'latest' | Date | undefined;
+  /** A consumer group at whose offsets such a subscription begins. `from` is then for partitions where it has none. */
+  readonly fromGroup?: string | undefined;
+
+  /** How written batches are compressed, `'none'` by default. Any of them can be read. */
+  readonly compression?: 'none' | 'gzip' | 'snappy' | 'lz4' | 'zstd' | undefined;
+  /** The filter of each subscription that names none. */
+  readonly filter?: FilterChoice | undefined;
+  /** The consumer group that shows progress: `millrace.<serviceId>.<provider name>` by default, or `false` for none. */
+  readonly groupId?: string | false | undefined;
 }
 
 export interface Address {
@@ -77,31 +103,42 @@ const tokenSasl = shape({ mechanism, oauthBearerProvider: callable }, ['oauthBea
 const sasl: Rule = (value, path) =>
   (isObject(value) && value.mechanism === 'oauthbearer' ? tokenSasl : passwordSasl)(value, path);
 
-const checkOptions = shape(
-  {
-    brokers: listOf(
-      rule('one "host:port", with no scheme or credentials', (value) => parseAddress(value) !== undefined),
-      { min: 1 },
-    ),
-    topic: rule(
-      '1 to 249 letters, digits, ".", "_" or "-"',
-      (value) => typeof value === 'string' && /^(?!\.\.?$)[\w.-]{1,249}$/.test(value),
-    ),
-    partitions: integer(1, MAX_PARTITIONS),
-    replicationFactor: integer(1, 32_767),
-    ...recordRules,
-    from: firstStart,
-    compression: oneOf(...COMPRESSIONS),
-    filter: filterChoice,
-    groupId: rule('a string of 1 to 255 characters, or false', (value) => value === false || isName(value)),
-    ssl: rule('true, false or an object of TLS options', (value) => typeof value === 'boolean' || isObject(value)),
-    sasl,
-    clientId: name,
-    connectTimeoutMs: integer(1, 3_600_000),
-    timeoutMs: integer(1, 3_600_000),
-  },
-  ['brokers', 'topic'],
+const settingValue = rule(
+  'a string, a number, true or false',
+  (value) => typeof value === 'string' || typeof value === 'boolean' || Number.isFinite(value),
 );
+
+export const connectionRules = {
+  brokers: listOf(
+    rule('one "host:port", with no scheme or credentials', (value) => parseAddress(value) !== undefined),
+    { min: 1 },
+  ),
+  ssl: rule('true, false or an object of TLS options', (value) => typeof value === 'boolean' || isObject(value)),
+  sasl,
+  clientId: name,
+  connectTimeoutMs: integer(1, 3_600_000),
+  timeoutMs: integer(1, 3_600_000),
+};
+
+export const topicRules = {
+  topic: rule(
+    '1 to 249 letters, digits, ".", "_" or "-"',
+    (value) => typeof value === 'string' && /^(?!\.\.?$)[\w.-]{1,249}$/.test(value),
+  ),
+  createTopic: flag,
+  partitions: integer(1, MAX_PARTITIONS),
+  replicationFactor: integer(1, 32_767),
+  topicConfig: byName(settingValue),
+  allowCompaction: flag,
+  ...recordRules,
+  from: firstStart,
+  fromGroup: name,
+  compression: oneOf(...COMPRESSIONS),
+  filter: filterChoice,
+  groupId: rule('a string of 1 to 255 characters, or false', (value) => value === false || isName(value)),
+};
+
+const checkOptions = shape({ ...connectionRules, ...topicRules }, ['brokers', 'topic']);
 
 export interface Settings extends KafkaStreamsOptions {
   readonly seeds: readonly Address[];
@@ -112,8 +149,9 @@ export interface Settings extends KafkaStreamsOptions {
   readonly timeoutMs: number;
 }
 
-export function settingsOf(options: KafkaStreamsOptions): Settings {
-  const path = 'kafkaStreams options';
+export type ConnectionSettings = Pick<Settings, keyof KafkaConnectionOptions | 'seeds'>;
+
+export function settingsOf(options: KafkaStreamsOptions, path = 'kafkaStreams options'): Settings {
   checkOptions(options, path);
   checkRecordOptions(options, path);
   return {

@@ -11,6 +11,8 @@ export interface Run {
   readonly batches: readonly Batch[];
   readonly bytes: number;
   readonly fetchedAt: number;
+  /** The epoch of the leader that served them, or -1. */
+  readonly epoch: number;
 }
 
 /** What a fetch brought beyond one page, kept as it came for the read that continues from there. */

@@ -1,75 +1,84 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { MillraceError } from '../../../core/errors.ts';
-import { type Address, addressText, type Settings } from '../options.ts';
+import type { Logger } from '../../../core/ports/logger.ts';
+import type { Address, Settings } from '../options.ts';
 import { METADATA, type Metadata } from '../protocol/metadata.ts';
 import type { TopicName } from '../protocol/wire.ts';
+import type { Broker } from './broker.ts';
+import type { Brokers } from './brokers.ts';
 import type { Connection } from './connection.ts';
 import { brokerError, errorType, isTransient, reasonOf } from './driver.ts';
-import { Pool } from './pool.ts';
-
-/** The most connections to one broker, by purpose. They are apart so that one kind of work never waits for another. */
-export const POOL_SIZES = { poll: 9, read: 4, append: 8, offsets: 2, control: 1, progress: 1 };
 
 /** Long enough for a leader to hand over, and short enough for the silo to hear of an outage. */
 export const BRIEF_RETRY_MS = 3000;
 
-export interface Leader extends Address {
+/** A partition that has had no leader for this long is offline, and not between two leaders. */
+const ELECTION_MS = 1000;
+
+export interface Leader {
+  readonly broker: Broker;
+  /** It is -1 if the brokers do not tell. */
   readonly epoch: number;
 }
 
-const poolKey = (address: Address, purpose: string): string => `${purpose} ${addressText(address)}`;
+class NoLeader extends Error {
+  readonly isOffline: boolean;
+
+  constructor(partition: number, isOffline: boolean) {
+    super(`Partition ${partition} has no leader, since none of its in-sync replicas is up`);
+    this.isOffline = isOffline;
+  }
+}
 
 /** The brokers, and what they last said about one topic. */
 export class Cluster {
   readonly settings: Settings;
-  readonly #pools = new Map<string, Pool>();
+  readonly logger: Logger;
+  readonly #brokers: Brokers;
   #metadata: Metadata | undefined;
-  #identity: TopicName | undefined;
-  #informant: Address | undefined;
+  #topic: TopicName;
+  /** It outlasts brokers that stop telling it. */
+  #knownId: Buffer | undefined;
+  #leaderlessSince = new Map<number, number>();
   #refreshing: Promise<Metadata> | undefined;
   #closed = false;
 
-  constructor(settings: Settings) {
+  constructor(settings: Settings, brokers: Brokers, logger: Logger) {
     this.settings = settings;
+    this.logger = logger;
+    this.#brokers = brokers;
+    this.#topic = { name: settings.topic, id: undefined };
+    brokers.join(this, logger);
   }
 
   get topic(): TopicName {
-    return this.#identity ?? { name: this.settings.topic, id: undefined };
+    return this.#topic;
   }
 
   get partitions(): number {
     return this.#metadata?.partitions.size ?? 0;
   }
 
-  pool(address: Address, purpose: keyof typeof POOL_SIZES): Pool {
+  broker(address: Address): Broker {
     if (this.#closed) throw this.#closedError();
-    const key = poolKey(address, purpose);
-    let pool = this.#pools.get(key);
-    if (pool === undefined) {
-      pool = new Pool({ host: address.host, port: address.port }, this.settings, POOL_SIZES[purpose]);
-      this.#pools.set(key, pool);
-    }
-    return pool;
+    return this.#brokers.at(address);
+  }
+
+  epochOf(partition: number): number {
+    return this.#metadata?.partitions.get(partition)?.epoch ?? -1;
   }
 
   leader(partition: number): Leader {
     const known = this.#metadata?.partitions.get(partition);
     const address = known && this.#metadata?.brokers.get(known.leader);
     if (known === undefined) throw new Error(`There is no partition ${partition}`);
-    if (address === undefined) throw new Error(`Partition ${partition} has no leader`);
-    return { ...address, epoch: known.epoch };
+    if (address !== undefined) return { broker: this.broker(address), epoch: known.epoch };
+    throw new NoLeader(partition, performance.now() - (this.#leaderlessSince.get(partition) ?? 0) >= ELECTION_MS);
   }
 
-  /** Asks the broker that answered last. After a failure it looks for another, among all of them at once. */
   async anyBroker<T>(work: (connection: Connection) => Promise<T>): Promise<T> {
-    this.#informant ??= await this.#findLiveBroker();
-    try {
-      return await this.pool(this.#informant, 'control').use(work, this.settings.connectTimeoutMs);
-    } catch (error) {
-      // A broker that is cut off from its cluster answers too, so any failure is a reason to look for another.
-      this.#informant = undefined;
-      throw error;
-    }
+    if (this.#closed) throw this.#closedError();
+    return this.#brokers.any(this.settings.topic, work);
   }
 
   /** Reads the topic's leaders again, and rejects with `LOG_REPLACED` if it is not the topic that was first seen. */
@@ -80,7 +89,10 @@ export class Cluster {
     return this.#refreshing;
   }
 
-  /** Runs `work` until it succeeds, following the leaders. What it rejects with says that it could not do `what`. */
+  /**
+   * Runs `work` until it succeeds, following the leaders. What it rejects with says that it could not do `what`.
+   * A brief retry does not wait for a partition that is offline.
+   */
   async retry<T>(what: string, forMs: number, work: () => Promise<T>): Promise<T> {
     const deadline = performance.now() + forMs;
     for (let attempt = 0; ; attempt++) {
@@ -89,7 +101,8 @@ export class Cluster {
         return await work();
       } catch (error) {
         if (this.#closed) throw this.#closedError();
-        if (!isTransient(error) || performance.now() >= deadline) throw this.failure(what, error);
+        const isOffline = error instanceof NoLeader && error.isOffline && attempt > 0 && forMs <= BRIEF_RETRY_MS;
+        if (isOffline || !isTransient(error) || performance.now() >= deadline) throw this.failure(what, error);
         await delay(Math.min(10 * 2 ** attempt, 250));
       }
     }
@@ -104,27 +117,11 @@ export class Cluster {
 
   close(): void {
     this.#closed = true;
-    for (const pool of this.#pools.values()) pool.close();
-    this.#pools.clear();
+    this.#brokers.leave(this, this.#closedError());
   }
 
   #closedError(): MillraceError {
     return new MillraceError('LOG_UNAVAILABLE', `The log of the Kafka topic "${this.settings.topic}" is closed.`);
-  }
-
-  async #findLiveBroker(): Promise<Address> {
-    const known = [...this.settings.seeds, ...(this.#metadata?.brokers.values() ?? [])];
-    const attempts = [...new Map(known.map((address) => [addressText(address), address])).values()].map((address) =>
-      this.pool(address, 'control')
-        .use((connection) => connection.send(METADATA, this.settings.topic), this.settings.connectTimeoutMs)
-        .then(() => address),
-    );
-    try {
-      return await Promise.any(attempts);
-    } catch (error) {
-      const errors: unknown[] = (error as AggregateError).errors;
-      throw errors.find((one) => !isTransient(one)) ?? new Error(errors.map(reasonOf).join('; '), { cause: errors[0] });
-    }
   }
 
   async #readMetadata(): Promise<Metadata> {
@@ -134,22 +131,19 @@ export class Cluster {
       if (answer.errorCode !== 0) throw brokerError(answer.errorCode);
       return answer;
     });
-    this.#identity ??= { name, id: metadata.topicId };
-    if (this.#identity.id !== undefined && metadata.topicId?.equals(this.#identity.id) === false) {
+    this.#knownId ??= metadata.topicId;
+    if (this.#knownId !== undefined && metadata.topicId?.equals(this.#knownId) === false) {
       const advice = 'Its offsets no longer mean what the silo has stored.';
       throw new MillraceError('LOG_REPLACED', `The Kafka topic "${name}" was deleted and created again. ${advice}`);
     }
-    for (const [id, address] of this.#metadata?.brokers ?? []) if (!metadata.brokers.has(id)) this.#abandon(address);
+    this.#brokers.noteMembers(metadata.brokers);
+    const leaderless = [...metadata.partitions].filter(([, { leader }]) => !metadata.brokers.has(leader));
+    this.#leaderlessSince = new Map(
+      leaderless.map(([partition]) => [partition, this.#leaderlessSince.get(partition) ?? performance.now()]),
+    );
+    this.#topic = { name, id: metadata.topicId };
     this.#metadata = metadata;
     return metadata;
-  }
-
-  /** A host that vanishes closes no sockets, so its requests would otherwise wait out their timeouts. */
-  #abandon(address: Address): void {
-    for (const purpose of Object.keys(POOL_SIZES)) {
-      this.#pools.get(poolKey(address, purpose))?.close();
-      this.#pools.delete(poolKey(address, purpose));
-    }
   }
 }
 

@@ -1,7 +1,15 @@
 import type { Socket } from 'node:net';
-import { type Address, addressText, type Settings } from '../options.ts';
+import { type Address, addressText, type ConnectionSettings } from '../options.ts';
 import { type Api, Reader, Writer } from '../protocol/wire.ts';
-import { type DriverBroker, type DriverConnection, driver, errorType } from './driver.ts';
+import {
+  type DriverBroker,
+  type DriverConnection,
+  driver,
+  errorType,
+  isUnsupported,
+  unsupportedError,
+} from './driver.ts';
+import { tokenSasl } from './token-sasl.ts';
 
 /** A listener that expects TLS or SASL hangs up, with no reason, on a client that does not offer it. */
 const HANDSHAKE_HINT = ' (if it is up, check the ssl and sasl options)';
@@ -15,17 +23,22 @@ export class Connection {
   #socket: Socket | undefined;
   #failure: Error | undefined;
   #hasAnswered = false;
+  #awaitsToken = false;
   #interrupt: ((error: Error) => void) | undefined;
 
-  constructor(address: Address, settings: Settings) {
+  constructor(address: Address, settings: ConnectionSettings) {
     const { Broker, ConnectionPool, silentLogger: logger } = driver();
+    const { sasl } = settings;
+    const onWaiting = (isWaiting: boolean): void => {
+      this.#awaitsToken = isWaiting;
+    };
     const connectionPool = new ConnectionPool({
       ...address,
       logger,
       clientId: settings.clientId,
       ssl: settings.ssl,
       // kafkajs writes to this object.
-      sasl: settings.sasl && { ...settings.sasl },
+      sasl: sasl?.mechanism === 'oauthbearer' ? tokenSasl(sasl.oauthBearerProvider, onWaiting) : sasl && { ...sasl },
       connectionTimeout: settings.connectTimeoutMs,
       // It would look for late requests ten times a second. `within` has one timer a request instead.
       enforceRequestTimeout: false,
@@ -65,17 +78,25 @@ export class Connection {
     return lifetimeMs > 0 && performance.now() - this.#createdAt > 0.8 * lifetimeMs;
   }
 
+  /** What is left of the pause that a quota last asked for. */
+  get throttleMs(): number {
+    return Math.max(0, this.#connection.requestQueue.throttledUntil - Date.now());
+  }
+
   /** Runs `work`, and breaks the connection if that takes too long or fails without an answer from the broker. */
   async within<T>(timeoutMs: number, work: () => Promise<T>): Promise<T> {
     if (this.#failure !== undefined) throw this.#failure;
-    const timer = setTimeout(() => this.destroy(`did not answer within ${timeoutMs} ms`), timeoutMs);
+    const timer = setTimeout(() => {
+      const what = this.#awaitsToken ? 'was not signed in to: oauthBearerProvider gave no token' : 'did not answer';
+      this.destroy(`${what} within ${timeoutMs} ms`);
+    }, timeoutMs);
     try {
       return await new Promise<T>((resolve, reject) => {
         this.#interrupt = reject;
         work().then(resolve, reject);
       });
     } catch (error) {
-      if (errorType(error) === undefined) this.destroy('failed');
+      if (errorType(error) === undefined && !isUnsupported(error)) this.destroy('failed');
       throw error;
     } finally {
       this.#interrupt = undefined;
@@ -85,21 +106,24 @@ export class Connection {
 
   /** Sends one of our own requests, in the newest of its versions that the broker has. */
   send<Request, Response>(api: Api<Request, Response>, request: Request): Promise<Response> {
-    const newest = this.broker.versions[api.key]?.maxVersion ?? -1;
-    const version = newest >= api.compactVersion && api.allowsCompact(request) ? api.compactVersion : api.plainVersion;
-    if (version > newest) {
-      const reason = `${addressText(this.#address)} lacks ${api.name} version ${version}: Kafka 2.4 or newer is needed`;
-      return Promise.reject(Object.assign(new Error(reason), { retriable: false }));
+    const { minVersion = 0, maxVersion = -1 } = this.broker.versions[api.key] ?? {};
+    const [oldest, newest] = api.plainVersions;
+    const compactVersion = api.compactVersion?.(request) ?? Number.POSITIVE_INFINITY;
+    const compact = compactVersion <= maxVersion;
+    const version = compact ? compactVersion : Math.min(newest, maxVersion);
+    if (version < Math.max(oldest, minVersion)) {
+      const offer = maxVersion < 0 ? 'none' : `${minVersion} to ${maxVersion}`;
+      const need = `Millrace needs a version of ${api.name} from ${oldest} to ${newest}`;
+      return Promise.reject(unsupportedError(`${need}, and ${addressText(this.#address)} offers ${offer}`));
     }
-    const compact = version === api.compactVersion;
     // In compact versions both headers end with tagged fields, which kafkajs knows nothing of.
-    const writer = new Writer(compact).tags();
+    const writer = new Writer(version, compact).tags();
     api.write(writer, request);
     const body = writer.finish();
     const encode = () => new (driver().Encoder)(body.length).writeBuffer(body);
     const decode = (bytes: Buffer): Response => {
       this.#hasAnswered = true;
-      return api.read(new Reader(bytes, compact).skipTags());
+      return api.read(new Reader(bytes, version, compact).skipTags());
     };
     return this.#connection.send({
       request: { apiKey: api.key, apiVersion: version, apiName: api.name, encode },

@@ -1,5 +1,7 @@
 // All that we take from kafkajs. Its consumer cannot read a chosen offset without a group, and its producer can lose
 // a write, so we use the layer beneath them. That layer is not public, which is why the version is pinned.
+// An application's own kafkajs may be this very copy, so only objects that we create are ever changed: never a module,
+// a prototype or the table of codecs.
 import { createRequire } from 'node:module';
 import type { Socket } from 'node:net';
 import { MillraceError, messageOf } from '../../../core/errors.ts';
@@ -7,6 +9,8 @@ import { MillraceError, messageOf } from '../../../core/errors.ts';
 const VERSION = '2.2.4';
 
 interface RequestQueue {
+  /** By `Date.now()`, when the pause that a quota asked for ends. */
+  readonly throttledUntil: number;
   readonly pending: readonly unknown[];
   scheduleCheckPendingRequests(): void;
 }
@@ -28,13 +32,18 @@ interface DriverPool {
 
 /** Each of these rejects with an error whose `type` names Kafka's error code. */
 export interface DriverBroker {
-  readonly versions: Readonly<Record<number, { maxVersion: number } | undefined>>;
+  readonly versions: Readonly<Record<number, { minVersion?: number; maxVersion: number } | undefined>>;
   connect(): Promise<void>;
   createTopics(request: object): Promise<unknown>;
-  describeConfigs(request: object): Promise<{ resources: { configEntries: { configValue: string }[] }[] }>;
+  describeConfigs(
+    request: object,
+  ): Promise<{ resources: { configEntries: { configName: string; configValue: string | null }[] }[] }>;
+  describeGroups(request: object): Promise<{ groups: { members: unknown[] }[] }>;
   findGroupCoordinator(request: object): Promise<{ coordinator: { host: string; port: number } }>;
   initProducerId(request: object): Promise<{ producerId: string; producerEpoch: number }>;
-  listOffsets(request: object): Promise<{ responses: { partitions: { offset: string }[] }[] }>;
+  offsetFetch(
+    request: object,
+  ): Promise<{ responses: { partitions: { partition: number; offset: string; metadata: string | null }[] }[] }>;
   offsetCommit(request: object): Promise<unknown>;
 }
 
@@ -45,6 +54,7 @@ export interface Driver {
   readonly createSocket: (options: object) => Socket;
   readonly crc32c: (bytes: Buffer) => number;
   readonly errorFromCode: (code: number) => Error;
+  readonly tokenRequest: (sasl: object, token: object) => Promise<object>;
   readonly silentLogger: object;
 }
 
@@ -56,16 +66,20 @@ export function driver(): Driver {
 }
 
 function load(): Driver {
-  const require = createRequire(import.meta.url);
-  const advice = `Install it with "npm install --save-exact kafkajs@${VERSION}".`;
+  let require: NodeJS.Require;
   let version: string;
   try {
+    require = createRequire(import.meta.url);
     version = require('kafkajs/package.json').version;
   } catch (cause) {
-    throw new MillraceError('DRIVER_MISSING', `kafkaStreams needs the kafkajs package. ${advice}`, { cause });
+    const advice = 'Install the dependencies again. In a bundle, leave the millrace package external.';
+    const message = `kafkaStreams cannot find kafkajs, which is installed with Millrace. ${advice}`;
+    throw new MillraceError('DRIVER_MISSING', message, { cause });
   }
   if (version !== VERSION) {
-    throw new MillraceError('DRIVER_MISSING', `kafkaStreams needs kafkajs ${VERSION}, and found ${version}. ${advice}`);
+    const advice = 'Keep overrides of kafkajs away from millrace. In a bundle, leave the millrace package external.';
+    const message = `kafkaStreams needs its own kafkajs ${VERSION}, and found ${version}. ${advice}`;
+    throw new MillraceError('DRIVER_MISSING', message);
   }
   const ignore = (): void => {};
   const silentLogger = { debug: ignore, info: ignore, warn: ignore, error: ignore, namespace: () => silentLogger };
@@ -76,6 +90,7 @@ function load(): Driver {
     createSocket: require('kafkajs/src/network/socketFactory.js')(),
     crc32c: require('kafkajs/src/protocol/recordBatch/crc32C/crc32C.js'),
     errorFromCode: require('kafkajs/src/protocol/error.js').createErrorFromCode,
+    tokenRequest: require('kafkajs/src/protocol/sasl/oauthBearer/request.js'),
     silentLogger,
   };
 }
@@ -89,6 +104,18 @@ export function brokerError(code: number): Error {
   if (type === undefined) return driver().errorFromCode(code);
   return Object.assign(new Error('The broker does not know the topic by this id'), { type, retriable: true });
 }
+
+/** A failure that asking again will not mend. */
+export const lastingError = (message: string, cause?: unknown): Error =>
+  Object.assign(new Error(message, { cause }), { retriable: false });
+
+const UNSUPPORTED = 'KafkaJSServerDoesNotSupportApiKey';
+
+/** In the form that kafkajs gives its own. */
+export const unsupportedError = (message: string): Error => Object.assign(lastingError(message), { name: UNSUPPORTED });
+
+/** Whether the broker lacks the request, which was therefore never sent. */
+export const isUnsupported = (error: unknown): boolean => error instanceof Error && error.name === UNSUPPORTED;
 
 /** Kafka's name for an error that a broker answered with, or nothing for any other failure. */
 export function errorType(error: unknown): string | undefined {

@@ -36,6 +36,8 @@ const CONTROL_BIT = 0x20;
 export interface Batch {
   /** The offset after the batch. It stays as it was when compaction takes records out. */
   readonly end: number;
+  /** The leader's epoch when it took the batch. Older formats have none. */
+  readonly epoch?: number;
   /** Absent when there is nothing to deliver: a transaction's marker, aborted records, or none at all. */
   readonly bytes: Buffer | undefined;
 }
@@ -68,7 +70,7 @@ export function splitBatches({ bytes, aborted }: Pick<Fetched, 'bytes' | 'aborte
       if (attributes & CONTROL_BIT) aborting.delete(producerId);
       else hidden ||= aborting.has(producerId);
     }
-    batches.push({ end, bytes: hidden ? undefined : batch });
+    batches.push({ end, epoch: batch.readInt32BE(AT.leaderEpoch), bytes: hidden ? undefined : batch });
   }
   return batches;
 }

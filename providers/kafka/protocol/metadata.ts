@@ -7,6 +7,7 @@ export interface Metadata {
   readonly controllerId: number;
   readonly errorCode: number;
   readonly topicId: Buffer | undefined;
+  /** A leader or an epoch that the broker does not know is -1. */
   readonly partitions: ReadonlyMap<number, { readonly leader: number; readonly epoch: number }>;
 }
 
@@ -16,9 +17,8 @@ const NO_ID = Buffer.alloc(UUID_BYTES);
 export const METADATA: Api<string, Metadata> = {
   name: 'Metadata',
   key: 3,
-  plainVersion: 7,
-  compactVersion: 10,
-  allowsCompact: () => true,
+  plainVersions: [4, 7],
+  compactVersion: () => 10,
 
   write(writer, topic) {
     writer.length(1);
@@ -44,9 +44,11 @@ export const METADATA: Api<string, Metadata> = {
       reader.skip(1); // Whether it is internal.
       const partitions = reader.structures(() => {
         reader.skip(2); // An error here shows as a leader of -1.
-        const partition = [reader.int(4), { leader: reader.int(4), epoch: reader.int(4) }] as const;
-        for (let list = 0; list < 3; list++) reader.list(() => reader.skip(4)); // All, in-sync and offline replicas.
-        return partition;
+        const [partition, leader] = [reader.int(4), reader.int(4)];
+        const epoch = reader.version >= 7 ? reader.int(4) : -1;
+        // All, in-sync and offline replicas.
+        for (let lists = reader.version >= 5 ? 3 : 2; lists > 0; lists--) reader.list(() => reader.skip(4));
+        return [partition, { leader, epoch }] as const;
       });
       if (reader.compact) reader.skip(4); // The authorized operations.
       return { errorCode, topicId: id.equals(NO_ID) ? undefined : id, partitions: new Map(partitions) };

@@ -1,53 +1,44 @@
-import type { Api, TopicName } from './wire.ts';
+import { type Answer, type Answers, type Api, haveIds, type Question } from './wire.ts';
+
+export interface PartitionBatch extends Question {
+  /** It arrives encoded, so that a retry sends the very same bytes. */
+  readonly batch: Buffer;
+}
 
 interface ProduceRequest {
-  readonly topic: TopicName;
-  readonly partition: number;
-  readonly batch: Buffer;
+  readonly batches: readonly PartitionBatch[];
   readonly timeoutMs: number;
 }
 
-interface ProduceResponse {
-  /** kafkajs holds back the connection's next request for this long. */
-  readonly clientSideThrottleTime: number;
-  readonly errorCode: number;
+export interface Produced extends Answer {
   readonly baseOffset: number;
 }
 
 const ALL_REPLICAS = -1;
 
-/** One batch to one partition. It arrives encoded, so that a retry sends the very same bytes. */
-export const PRODUCE: Api<ProduceRequest, ProduceResponse> = {
+export const PRODUCE: Api<ProduceRequest, Answers<Produced>> = {
   name: 'Produce',
   key: 0,
-  plainVersion: 7,
-  compactVersion: 13,
-  allowsCompact: ({ topic }) => topic.id !== undefined,
+  plainVersions: [3, 7],
+  compactVersion: ({ batches }) => (haveIds(batches) ? 13 : undefined),
 
-  write(writer, { topic, partition, batch, timeoutMs }) {
+  write(writer, { batches, timeoutMs }) {
     writer.length(-1, 2); // No transaction.
     writer.int(2, ALL_REPLICAS).int(4, timeoutMs);
-    writer.length(1).topic(topic);
-    writer.length(1).int(4, partition).length(batch.length).raw(batch);
-    writer.tags().tags().tags();
+    writer.byTopic(batches, ({ batch }) => writer.length(batch.length).raw(batch)).tags();
   },
 
   read(reader) {
-    const topics = reader.structures(() => {
-      reader.skipTopic();
-      return reader.structures(() => {
-        reader.skip(4); // The partition.
-        const result = { errorCode: reader.int(2), baseOffset: reader.int64() };
-        reader.skip(16); // The append time and the log's start.
-        if (reader.compact) {
-          reader.structures(() => [reader.int(4), reader.string()]); // Errors by record.
-          reader.string(); // The error's message.
-        }
-        return result;
-      });
+    const partitions = reader.byTopic((topic) => {
+      const produced = { topic, partition: reader.int(4), errorCode: reader.int(2), baseOffset: reader.int64() };
+      reader.skip(reader.version >= 5 ? 16 : 8); // The append time, and the log's start.
+      if (reader.compact) {
+        reader.structures(() => [reader.int(4), reader.string()]); // Errors by record.
+        reader.string(); // The error's message.
+      }
+      return produced;
     });
-    const result = topics[0]?.[0];
-    if (result === undefined) throw new Error('The broker said nothing about the partition');
-    return { ...result, clientSideThrottleTime: reader.int(4) };
+    // Before version 6 the broker has done the waiting.
+    return { partitions, clientSideThrottleTime: reader.version >= 6 ? reader.int(4) : 0 };
   },
 };

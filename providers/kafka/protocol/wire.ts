@@ -6,15 +6,54 @@ export interface TopicName {
   readonly id: Buffer | undefined;
 }
 
-/** A request that we encode ourselves: in a compact version that knows topic ids, and a plain one for older brokers. */
+/** A request that we encode ourselves: in a compact version that knows topic ids, and plain ones for older brokers. */
 export interface Api<Request, Response> {
   readonly name: string;
   readonly key: number;
-  readonly plainVersion: number;
-  readonly compactVersion: number;
-  allowsCompact(request: Request): boolean;
+  /** The oldest and the newest, and every one between them. */
+  readonly plainVersions: readonly [number, number];
+  compactVersion?(request: Request): number | undefined;
   write(writer: Writer, request: Request): void;
   read(reader: Reader): Response;
+}
+
+/** One partition's share of a request. A request can name a partition only once. */
+export interface Question {
+  readonly topic: TopicName;
+  readonly partition: number;
+}
+
+/** One partition's share of a response. */
+export interface Answer {
+  /** The topic's name, or the label of its id. */
+  readonly topic: string;
+  readonly partition: number;
+  readonly errorCode: number;
+}
+
+export interface Answers<Each extends Answer> {
+  /** How long a quota asks the client to wait before its next request. kafkajs knows it by this name. */
+  readonly clientSideThrottleTime: number;
+  /** For the whole request. */
+  readonly errorCode?: number;
+  readonly partitions: readonly Each[];
+}
+
+/** No topic's name has a `#`. */
+const idLabel = (id: Buffer): string => `#${id.toString('latin1')}`;
+
+export const placeOf = ({ topic, partition }: Question): string => `${topic.name} ${partition}`;
+
+export const haveIds = (questions: readonly Question[]): boolean =>
+  questions.every(({ topic }) => topic.id !== undefined);
+
+/** Gives a function that finds the answer to each question. */
+export function answerFinder<Each extends Answer>(answers: readonly Each[]): (question: Question) => Each | undefined {
+  const byPlace = new Map(answers.map((answer) => [`${answer.topic} ${answer.partition}`, answer]));
+  return (question) => {
+    const { topic, partition } = question;
+    return byPlace.get(placeOf(question)) ?? (topic.id && byPlace.get(`${idLabel(topic.id)} ${partition}`));
+  };
 }
 
 export const UUID_BYTES = 16;
@@ -24,10 +63,12 @@ export const readInt64 = (bytes: Buffer, at: number): number =>
   bytes.readInt32BE(at) * 2 ** 32 + bytes.readUInt32BE(at + 4);
 
 export class Writer {
+  readonly version: number;
   readonly compact: boolean;
   readonly #parts: Uint8Array[] = [];
 
-  constructor(compact: boolean) {
+  constructor(version: number, compact: boolean) {
+    this.version = version;
     this.compact = compact;
   }
 
@@ -61,8 +102,29 @@ export class Writer {
     return this.length(Buffer.byteLength(text), 2).raw(Buffer.from(text));
   }
 
-  topic({ name, id }: TopicName): this {
-    return this.compact && id !== undefined ? this.raw(id) : this.string(name);
+  /** Lists the questions under their topics. The first question stays first. */
+  byTopic<Each extends Question>(questions: readonly Each[], writeFields: (question: Each) => void): this {
+    const groups = new Map<TopicName, Each[]>();
+    const topics = new Map<string, TopicName>();
+    for (const question of questions) {
+      const label = this.compact && question.topic.id ? idLabel(question.topic.id) : question.topic.name;
+      const topic = topics.get(label) ?? question.topic;
+      topics.set(label, topic);
+      if (groups.get(topic)?.push(question) === undefined) groups.set(topic, [question]);
+    }
+    this.length(groups.size);
+    for (const [{ name, id }, group] of groups) {
+      if (this.compact && id !== undefined) this.raw(id);
+      else this.string(name);
+      this.length(group.length);
+      for (const question of group) {
+        this.int(4, question.partition);
+        writeFields(question);
+        this.tags();
+      }
+      this.tags();
+    }
+    return this;
   }
 
   /** Ends a structure, with no tagged fields. */
@@ -76,11 +138,13 @@ export class Writer {
 }
 
 export class Reader {
+  readonly version: number;
   readonly compact: boolean;
   readonly #bytes: Buffer;
   #at = 0;
 
-  constructor(bytes: Buffer, compact: boolean) {
+  constructor(bytes: Buffer, version: number, compact: boolean) {
+    this.version = version;
     this.#bytes = bytes;
     this.compact = compact;
   }
@@ -132,8 +196,12 @@ export class Reader {
     });
   }
 
-  skipTopic(): void {
-    this.skip(this.compact ? UUID_BYTES : this.#length(2));
+  /** The partitions of all topics, in one list. */
+  byTopic<T>(readFields: (topic: string) => T): T[] {
+    return this.structures(() => {
+      const topic = this.compact ? idLabel(this.raw(UUID_BYTES)) : this.string();
+      return this.structures(() => readFields(topic));
+    }).flat();
   }
 
   skipTags(): this {

@@ -23,10 +23,10 @@ async function openWith(version) {
   return execFileSync(process.execPath, ['--input-type=module', '-e', program], options);
 }
 
-test('a missing kafkajs is an error that says what to install', async () => {
-  expect(await openWith(undefined)).toMatch(/^DRIVER_MISSING.*npm install --save-exact kafkajs@2\.2\.4/);
+test('a missing kafkajs is an error that says what to do', async () => {
+  expect(await openWith(undefined)).toMatch(/^DRIVER_MISSING.*Install the dependencies again.*external/);
 });
 
 test('another version of kafkajs is refused by name', async () => {
-  expect(await openWith('1.16.0')).toMatch(/^DRIVER_MISSING.*needs kafkajs 2\.2\.4, and found 1\.16\.0/);
+  expect(await openWith('1.16.0')).toMatch(/^DRIVER_MISSING.*needs its own kafkajs 2\.2\.4, and found 1\.16\.0/);
 });

@@ -1,7 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { createRequire } from 'node:module';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { Connection } from '../../../providers/kafka/client/connection.ts';
+import { describe, expect, test } from 'vitest';
 import { entry, logContract, readAll, textOf } from '../../contracts/log.ts';
 import { consoleConsume, uniqueTopic } from '../support/kafka.ts';
 import {
@@ -9,9 +7,11 @@ import {
   createTopic,
   deleteTopic,
   foreignProducer,
+  intercept,
   nextEntries,
   openLog,
   range,
+  refusing,
   trimTopic,
   useKafka,
   withAdmin,
@@ -28,36 +28,7 @@ async function setup({ partitions }) {
   };
 }
 
-/** Passes each of the provider's own requests through `around(name, request, send)`. */
-function intercept(around) {
-  const { send } = Connection.prototype;
-  const spy = vi.spyOn(Connection.prototype, 'send').mockImplementation(function (api, request) {
-    return around(api.name, request, () => send.call(this, api, request));
-  });
-  onTestFinished(() => spy.mockRestore());
-}
-
 logContract('kafkaStreams', setup, { keepsFaults: true });
-
-describe('a broker that offers only the requests of Kafka 2.4', () => {
-  beforeAll(() => {
-    const { prototype } = createRequire(import.meta.url)('kafkajs/src/broker/index.js');
-    const { apiVersions } = prototype;
-    vi.spyOn(prototype, 'apiVersions').mockImplementation(async function () {
-      return { ...(await apiVersions.call(this)), 0: { maxVersion: 8 }, 1: { maxVersion: 11 }, 3: { maxVersion: 9 } };
-    });
-  });
-  afterAll(() => vi.restoreAllMocks());
-
-  test('is written and read by the name of the topic', async () => {
-    const { log, info, topic } = await openLog(server.brokers, { partitions: 2 });
-    expect(info).toMatchObject({ partitions: 2, incarnation: expect.stringContaining(topic) });
-    const waiting = nextEntries(log, 1, 0);
-    expect(await log.append(1, [entry('a', 'one'), entry('b', 'two')])).toEqual([0, 1]);
-    expect((await waiting).map(textOf)).toEqual(['one', 'two']);
-    await expect(log.read(1, { from: 3 })).rejects.toMatchObject({ code: 'OFFSET_OUT_OF_RANGE' });
-  });
-});
 
 describe('the topic', () => {
   test('is created once when several silos start together', async () => {
@@ -144,9 +115,11 @@ describe('writing', () => {
   test('becomes a new producer when the broker has forgotten the old one', async () => {
     const { log } = await openLog(server.brokers);
     await log.append(0, [entry('k', 'a')]);
-    const unknownProducer = { errorCode: 59 };
+    const unknownProducer = 59;
     let sent = 0;
-    intercept(async (name, _request, send) => (name === 'Produce' && ++sent === 1 ? unknownProducer : send()));
+    intercept(async (name, request, send) =>
+      name === 'Produce' && ++sent === 1 ? refusing(request, unknownProducer) : send(),
+    );
     expect([await log.append(0, [entry('k', 'b')]), sent]).toEqual([[1], 2]);
   });
 
@@ -154,7 +127,7 @@ describe('writing', () => {
     const topic = await createTopic(server.brokers);
     const sizes = [];
     intercept((name, request, send) => {
-      if (name === 'Produce') sizes.push(request.batch.length);
+      if (name === 'Produce') sizes.push(request.batches[0].batch.length);
       return send();
     });
     const values = [];
@@ -179,7 +152,7 @@ describe('reading', () => {
     let [written, fetched] = [0, 0];
     intercept(async (name, request, send) => {
       const answer = await send();
-      if (name === 'Produce') written += request.batch.length;
+      if (name === 'Produce') written += request.batches[0].batch.length;
       if (name === 'Fetch') fetched += answer.partitions[0].bytes.length;
       return answer;
     });
@@ -234,11 +207,11 @@ describe('reading', () => {
     const producer = await foreignProducer(server.brokers, { transactionalId: topic, maxInFlightRequests: 1 });
     const transaction = await producer.transaction();
     await transaction.send({ topic, messages: [{ key: 'k', value: 'aborted' }] });
-    expect(await log.bounds(0)).toEqual({ start: 0, end: 0 });
+    expect(await log.bounds(0)).toEqual({ start: 0, end: 0, epoch: 0 });
     expect(await log.read(0, { from: 0 })).toEqual({ entries: [], next: 0 });
 
     await log.append(0, [entry('k', 'ours')]);
-    expect(await log.bounds(0)).toEqual({ start: 0, end: 2 });
+    expect(await log.bounds(0)).toEqual({ start: 0, end: 2, epoch: 0 });
     const reading = readAll(log, 0);
     await transaction.abort();
     expect((await reading).map(textOf)).toEqual(['ours']);
@@ -260,7 +233,7 @@ describe('reading', () => {
       await open[0].commit();
       await open[1].abort();
     }
-    await expect.poll(() => log.bounds(0)).toEqual({ start: 0, end: 18 });
+    await expect.poll(() => log.bounds(0)).toEqual({ start: 0, end: 18, epoch: 0 });
     const all = await readAll(log, 0);
     expect(all.map(textOf)).toEqual(['0a', '0b', '1a', '1b', '2a', '2b']);
     for (const from of range(18)) expect(await readAll(log, 0, { from })).toEqual(all.filter((e) => e.offset >= from));

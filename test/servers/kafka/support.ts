@@ -1,11 +1,13 @@
+import { createRequire } from 'node:module';
 import { Kafka, logLevel, Partitioners } from 'kafkajs';
 import { kafkaStreams } from 'millrace/kafka';
-import { afterAll, beforeAll, expect, onTestFinished } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, vi } from 'vitest';
+import { Brokers } from '../../../providers/kafka/client/brokers.ts';
 import { Cluster } from '../../../providers/kafka/client/cluster.ts';
+import { Connection } from '../../../providers/kafka/client/connection.ts';
 import { brokerError } from '../../../providers/kafka/client/driver.ts';
 import { settingsOf } from '../../../providers/kafka/options.ts';
 import { sealBatch } from '../../../providers/kafka/protocol/batch.ts';
-import { PRODUCE } from '../../../providers/kafka/protocol/produce.ts';
 import { packRecords } from '../../../providers/kafka/protocol/record.ts';
 import { recordingLogger } from '../../support/scratch.ts';
 import { kafkaServer, uniqueTopic } from '../support/kafka.ts';
@@ -65,16 +67,49 @@ export async function foreignProducer(brokers, options = {}) {
   return producer;
 }
 
-export function createLog(options) {
-  return kafkaStreams(options).createLog({ name: 'default', serviceId: 'test', logger: recordingLogger() });
+export function createLog(options, logger = recordingLogger()) {
+  return kafkaStreams(options).createLog({ name: 'default', serviceId: 'test', logger });
 }
 
 /** An open log, on a new topic of one partition unless the options say otherwise. */
 export async function openLog(brokers, options = {}) {
   const { topic = uniqueTopic() } = options;
-  const log = createLog({ brokers, partitions: 1, ...options, topic });
+  const logger = recordingLogger();
+  const log = createLog({ brokers, partitions: 1, ...options, topic }, logger);
   onTestFinished(() => log.close());
-  return { log, topic, info: await log.open() };
+  return { log, logger, topic, info: await log.open() };
+}
+
+export const warnings = (logger) =>
+  logger.lines.filter(({ level }) => level !== 'info').map((line) => JSON.stringify(line));
+
+/** Passes each of the provider's own requests through `around(name, request, send, connection)`. */
+export function intercept(around) {
+  const { send } = Connection.prototype;
+  const spy = vi.spyOn(Connection.prototype, 'send').mockImplementation(function (api, request) {
+    return around(api.name, request, () => send.call(this, api, request), this);
+  });
+  onTestFinished(() => spy.mockRestore());
+}
+
+/** What a broker would answer if every batch of a Produce request met this error. */
+export const refusing = ({ batches }, errorCode) => ({
+  partitions: batches.map(({ topic, partition }) => ({ topic: topic.name, partition, errorCode })),
+});
+
+/** New connections are offered no more than these versions, by request key, or none for `null`. Gives the undoing. */
+export function offerVersions(newest) {
+  const { prototype } = createRequire(import.meta.url)('kafkajs/src/broker/index.js');
+  const { apiVersions } = prototype;
+  const spy = vi.spyOn(prototype, 'apiVersions').mockImplementation(async function () {
+    const versions = await apiVersions.call(this);
+    for (const [key, maxVersion] of Object.entries(newest)) {
+      versions[key] = maxVersion === null ? undefined : { ...versions[key], maxVersion };
+    }
+    return versions;
+  });
+  onTestFinished(() => spy.mockRestore());
+  return () => spy.mockRestore();
 }
 
 /** Waits at the end of a partition, as a silo does, until there are entries. */
@@ -97,12 +132,12 @@ export async function produceBatch(brokers, topic, compression, records) {
   }));
   const { bytes, count } = packRecords(whole, 0, Number.POSITIVE_INFINITY);
   const batch = await sealBatch(bytes, count, { id: -1n, epoch: -1, sequence: -1 }, compression);
-  const cluster = new Cluster(settingsOf({ brokers, topic }));
+  const settings = settingsOf({ brokers, topic });
+  const cluster = new Cluster(settings, new Brokers(settings), recordingLogger());
   onTestFinished(() => cluster.close());
   await cluster.retry('write to', 30_000, async () => {
-    const request = { topic: cluster.topic, partition: 0, batch, timeoutMs: 30_000 };
-    const pool = cluster.pool(cluster.leader(0), 'append');
-    const { errorCode } = await pool.use((connection) => connection.send(PRODUCE, request));
+    const append = { topic: cluster.topic, partition: 0, batch, onSend: () => {} };
+    const { errorCode } = await cluster.leader(0).broker.appends.ask(append);
     if (errorCode !== 0) throw brokerError(errorCode);
   });
 }

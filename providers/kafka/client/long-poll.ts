@@ -1,5 +1,6 @@
-import { POOL_SIZES } from './client/cluster.ts';
-import type { Fetched, FetchPosition } from './protocol/fetch.ts';
+import { type Fetched, type FetchPosition, hasBatch } from '../protocol/fetch.ts';
+import { answerFinder, placeOf } from '../protocol/wire.ts';
+import { POOL_SIZES } from './pool.ts';
 
 const LONG_WAIT_MS = 5000;
 const SHORT_WAIT_MS = 10;
@@ -11,15 +12,14 @@ type Fetch = (positions: readonly FetchPosition[], waitMs: number) => Promise<re
 
 interface Waiter {
   readonly position: FetchPosition;
+  readonly owner: object;
   readonly deadline: number;
-  settled: boolean;
   resolve(fetched: Fetched | undefined): void;
   reject(error: unknown): void;
 }
 
-/** Whether there is a whole batch or an error to act on. A batch begins with its offset and its length. */
-const hasNews = ({ errorCode, bytes, highWatermark }: Fetched, from: number): boolean =>
-  errorCode !== 0 || from > highWatermark || (bytes.length >= 12 && bytes.length >= 12 + bytes.readUInt32BE(8));
+const hasNews = (fetched: Fetched, from: number): boolean =>
+  fetched.errorCode !== 0 || from > fetched.highWatermark || hasBatch(fetched);
 
 /**
  * The reads that wait at one broker.
@@ -29,6 +29,7 @@ const hasNews = ({ errorCode, bytes, highWatermark }: Fetched, from: number): bo
  */
 export class LongPoll {
   readonly #fetch: Fetch;
+  readonly #unsettled = new Set<Waiter>();
   #queue: Waiter[] = [];
   #longPolls = 0;
   #inShortPoll = false;
@@ -39,28 +40,34 @@ export class LongPoll {
   }
 
   /** Resolves with nothing if nothing arrives for some seconds, or when the signal is aborted. */
-  wait(position: FetchPosition, signal: AbortSignal | undefined): Promise<Fetched | undefined> {
+  wait(owner: object, position: FetchPosition, signal: AbortSignal | undefined): Promise<Fetched | undefined> {
     if (signal?.aborted) return Promise.resolve(undefined);
     return new Promise((resolve, reject) => {
       const abort = (): void => waiter.resolve(undefined);
       const settling =
         <T>(settle: (outcome: T) => void) =>
         (outcome: T) => {
-          waiter.settled = true;
+          this.#unsettled.delete(waiter);
           signal?.removeEventListener('abort', abort);
           settle(outcome);
         };
       const waiter: Waiter = {
         position,
         deadline: performance.now() + LONG_WAIT_MS / 2,
-        settled: false,
+        owner,
         resolve: settling(resolve),
         reject: settling(reject),
       };
       signal?.addEventListener('abort', abort);
+      this.#unsettled.add(waiter);
       this.#queue.push(waiter);
       this.#schedule();
     });
+  }
+
+  /** Ends the waits of one log, while those of the others go on. */
+  dismiss(owner: object, error: Error): void {
+    for (const waiter of this.#unsettled) if (waiter.owner === owner) waiter.reject(error);
   }
 
   #schedule(): void {
@@ -75,13 +82,13 @@ export class LongPoll {
   #dispatch(): void {
     // Waiting for the short poll gathers its reads and the queue into the next free long one, so an idle silo settles.
     while (!this.#inShortPoll && this.#queue.length > 0) {
-      const sharing = new Map<number, Waiter>();
+      const sharing = new Map<string, Waiter>();
       const later: Waiter[] = [];
       for (const waiter of this.#queue) {
-        if (waiter.settled) continue;
-        // A request can name a partition only once.
-        if (sharing.has(waiter.position.partition)) later.push(waiter);
-        else sharing.set(waiter.position.partition, waiter);
+        if (!this.#unsettled.has(waiter)) continue;
+        const place = placeOf(waiter.position);
+        if (sharing.has(place)) later.push(waiter);
+        else sharing.set(place, waiter);
       }
       this.#queue = later;
       if (sharing.size > 0) void this.#poll([...sharing.values()]);
@@ -95,11 +102,11 @@ export class LongPoll {
     try {
       const positions = waiters.map((waiter) => waiter.position);
       const answers = await this.#fetch(positions, isLong ? LONG_WAIT_MS : SHORT_WAIT_MS);
-      const byPartition = new Map(answers.map((fetched) => [fetched.partition, fetched]));
+      const answerTo = answerFinder(answers);
       const now = performance.now();
       const starved: Waiter[] = [];
       for (const waiter of waiters) {
-        const fetched = byPartition.get(waiter.position.partition);
+        const fetched = answerTo(waiter.position);
         if (fetched !== undefined && hasNews(fetched, waiter.position.from)) waiter.resolve(fetched);
         // Only the first partition with data is sure to get a batch, so one that was left out goes first next time.
         else if (fetched !== undefined && fetched.stableEnd > waiter.position.from && waiter !== waiters[0])

@@ -1,6 +1,6 @@
 // Finds out whether a turn that is running out of time waits for the platform: a store, a full outbox or a missing silo.
 // Only a wait that has lasted counts. A handler that loops over calls is nearly always waiting for some healthy write.
-import { MillraceError } from '../errors.ts';
+import { hasCode, MillraceError } from '../errors.ts';
 import type { GrainHost } from './host.ts';
 import type { Work } from './work.ts';
 
@@ -21,6 +21,9 @@ export interface Awaited {
 const blocked = new WeakMap<GrainHost, { readonly since: number; readonly ms: number }>();
 const unconfirmedMs = new WeakMap<GrainHost, number>();
 
+/** A request may time out in the same check as the turn that awaits it, which then has not heard why. */
+const timedOut = new WeakMap<Work, MillraceError>();
+
 export const inquiry = (now: number, patienceMs: number): Inquiry => ({ now, patienceMs, seen: new Set() });
 
 const isBlocked = (host: GrainHost): boolean => host.loading || host.ledger?.congested === true;
@@ -38,6 +41,10 @@ export function noteProgress(host: GrainHost, now: number): void {
 
 export function noteUnconfirmed(host: GrainHost, ms: number): void {
   if (ms > (unconfirmedMs.get(host) ?? 0)) unconfirmedMs.set(host, ms);
+}
+
+export function noteFailure(work: Work, error: unknown): void {
+  if (hasCode(error, 'TIMEOUT') && error.cause instanceof MillraceError) timedOut.set(work, error.cause);
 }
 
 export const storeHoldup = (host: GrainHost): MillraceError =>
@@ -59,7 +66,7 @@ export function waitingFor<T>(turn: Work, promise: Promise<T>, holdup: () => Mil
 export function holdupOf(host: GrainHost, work: Work, asked: Inquiry): MillraceError | undefined {
   if (work.stage === 'waiting') return ofMailbox(host, asked);
   if (work.stage === 'running') return ofTurns([work], asked);
-  return work.stage === 'committing' ? ofCommit(host, asked) : undefined;
+  return work.stage === 'committing' ? ofCommit(host, asked) : timedOut.get(work);
 }
 
 /** The same for what a turn on another silo has sent to this grain. */

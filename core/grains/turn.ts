@@ -1,7 +1,7 @@
 import { MillraceError } from '../errors.ts';
 import { isThenable } from '../waiting.ts';
 import { isOverdue, timeoutOf } from './deadlines.ts';
-import { noteUnconfirmed, storeHoldup } from './holdups.ts';
+import { noteFailure, noteUnconfirmed, storeHoldup } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import type { CommitWaiter } from './ledger.ts';
 import { Work } from './work.ts';
@@ -86,7 +86,9 @@ export abstract class Turn extends Work implements CommitWaiter {
   }
 
   override fail(error: unknown): void {
-    if (this.#report()) this.reject(error);
+    if (!this.#report()) return;
+    noteFailure(this, error);
+    this.reject(error);
   }
 
   checkDeadline(now: number, host: GrainHost): void {

@@ -6,6 +6,22 @@ export type Encoding = 'base64' | 'text';
 /** The JSON that fits in a message of 64 KiB. */
 export const maxJsonBytes = (encoding: Encoding): number => (encoding === 'base64' ? 48 : 64) * 1024;
 
+/** Azure refuses a request of more than 131,584 bytes, of which 512 are left for the XML around the message. */
+export const MAX_ESCAPED_BYTES = 128 * 1024;
+
+const ENTITIES: Readonly<Record<string, string>> = {
+  '"': '&quot;',
+  "'": '&apos;',
+  '&': '&amp;',
+  '<': '&lt;',
+  '>': '&gt;',
+};
+
+/** The size of a text message in its request, where the driver writes five characters as XML entities. */
+export function escapedBytes(text: string): number {
+  return Buffer.byteLength(text.replace(/["'&<>]/g, (char) => ENTITIES[char] as string));
+}
+
 /**
  * Messages travel in XML, which has no place for U+FFFE and U+FFFF, and may turn U+0085 and U+2028 into line feeds.
  * JSON has escaped the control characters already.

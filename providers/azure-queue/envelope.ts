@@ -11,8 +11,6 @@ const FORMAT = 1;
 
 export const seal = (events: readonly string[]): string => `{"millrace":${FORMAT},"events":[${events.join(',')}]}`;
 
-export const ENVELOPE_BYTES = seal([]).length;
-
 export function eventJson({ namespace, key }: StreamId, id: string, { payload, types }: Body): string {
   const fields = JSON.stringify({ namespace, key, id, types });
   return xmlSafe(`${fields.slice(0, -1)},"item":${Buffer.from(payload).toString()}}`);

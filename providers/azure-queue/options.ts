@@ -26,7 +26,7 @@ export interface AzureQueueAccount {
   readonly credential?:
     | { getToken(scopes: string | string[]): Promise<{ token: string; expiresOnTimestamp: number } | null> }
     | undefined;
-  /** How long one request may go unanswered, from 100 to 120,000. 10,000 by default. */
+  /** How long one request may go unanswered or be throttled, from 100 to 120,000. 10,000 by default. */
   readonly timeoutMs?: number | undefined;
 }
 

@@ -3,10 +3,10 @@ import { MillraceError } from '../../core/errors.ts';
 import type { Log, LogBounds, LogInfo, LogPage, NewEntry, ReadRequest } from '../../core/ports/log.ts';
 import type { DurableProvider, ProviderContext } from '../../core/ports/provider.ts';
 import { decodeRecord, encodeRecord } from '../../core/storage/layout.ts';
-import { allFinished } from '../../core/waiting.ts';
 import { checkOffset, Waiters } from '../memory/local-log.ts';
-import { maxJsonBytes, toMessage, xmlSafe } from './encoding.ts';
-import { type AzureQueueOutputOptions, checkOutputOptions, DEFAULT_SENDS } from './options.ts';
+import { maxJsonBytes } from './encoding.ts';
+import { type AzureQueueOutputOptions, checkOutputOptions } from './options.ts';
+import { OutputWriter } from './output-writer.ts';
 import { Queue } from './queue.ts';
 
 const MAX_WAIT_MS = 5000;
@@ -33,7 +33,7 @@ class OutputLog implements Log {
   readonly #context: ProviderContext;
   readonly #key: string;
   readonly #waiters = new Waiters();
-  #queue: Queue | undefined;
+  #writer: OutputWriter | undefined;
   #end = 0;
   #timer: NodeJS.Timeout | undefined;
 
@@ -44,34 +44,22 @@ class OutputLog implements Log {
   }
 
   async open(): Promise<LogInfo> {
-    this.#queue = await Queue.open(this.#options, this.#options.queue);
+    const queue = await Queue.open(this.#options, this.#options.queue);
+    this.#writer = new OutputWriter(queue, this.#options, this.#context.logger);
     await this.#counter();
     this.#timer = setInterval(() => this.#waiters.wakeAll(), MAX_WAIT_MS).unref();
     return { incarnation: 'azure-queue-output', partitions: 1, maxEntryBytes: maxJsonBytes('base64') };
   }
 
   async append(_partition: number, entries: readonly NewEntry[]): Promise<number[]> {
-    const queue = this.#queue;
-    if (queue === undefined) throw new MillraceError('LOG_UNAVAILABLE', 'This Azure queue output is not open.');
+    const writer = this.#writer;
+    if (writer === undefined) throw new MillraceError('LOG_UNAVAILABLE', 'This Azure queue output is not open.');
     // Offsets come first: were the store to fail after the sends, they would all be made again.
     const first = await this.#reserve(entries.length);
-    const items = entries.filter((entry) => entry.kind === 'item');
-    if (items.length < entries.length) {
-      this.#context.logger.warn({}, `The ${queue.title} takes items only, so an error or complete mark was not sent.`);
-    }
-    const unsent = items.values();
-    let failed = false;
-    const sendAll = async (): Promise<void> => {
-      for (const { payload } of unsent) {
-        if (failed) return;
-        await queue.send(this.#text(payload), this.#options.timeToLiveMs).catch((error) => {
-          failed = true;
-          throw error;
-        });
-      }
-    };
-    await allFinished(Array.from({ length: this.#options.concurrency ?? DEFAULT_SENDS }, sendAll));
-    return entries.map((_, index) => first + index);
+    const offsets = entries.map((_, index) => first + index);
+    const refusal = await writer.send(entries);
+    if (refusal !== undefined) throw Object.assign(refusal.error, { appended: offsets.slice(0, refusal.index) });
+    return offsets;
   }
 
   async read(partition: number, { from, wait, signal }: ReadRequest): Promise<LogPage> {
@@ -89,16 +77,10 @@ class OutputLog implements Log {
   }
 
   async close(): Promise<void> {
-    this.#queue = undefined;
+    this.#writer?.close();
+    this.#writer = undefined;
     clearInterval(this.#timer);
     this.#waiters.wakeAll();
-  }
-
-  #text(payload: Uint8Array): string {
-    if (this.#options.encoding !== 'text') return toMessage(payload, 'base64');
-    const text = xmlSafe(toMessage(payload, 'text'));
-    // The event was accepted, so it must go, even if it is so full of characters to escape that it no longer fits.
-    return Buffer.byteLength(text) <= maxJsonBytes('text') ? text : toMessage(payload, 'base64');
   }
 
   async #counter(): Promise<{ end: number; version: number }> {

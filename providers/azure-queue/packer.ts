@@ -1,19 +1,32 @@
 import { MillraceError } from '../../core/errors.ts';
 import { allFinished, type Deferred, deferred } from '../../core/waiting.ts';
-import { ENVELOPE_BYTES, seal } from './envelope.ts';
+import { type Encoding, escapedBytes, MAX_ESCAPED_BYTES, maxJsonBytes } from './encoding.ts';
+import { seal } from './envelope.ts';
 
 const MAX_WAITING_BYTES = 64 * 2 ** 20;
+
+/** A message has two limits: on its JSON, and on that JSON as text in XML. */
+interface Size {
+  readonly bytes: number;
+  readonly escaped: number;
+}
+
+const NOTHING: Size = { bytes: 0, escaped: 0 };
+// Each event is measured with its comma, and the last has none.
+const ENVELOPE: Size = { bytes: seal([]).length - 1, escaped: escapedBytes(seal([])) - 1 };
+
+const plus = (a: Size, b: Size): Size => ({ bytes: a.bytes + b.bytes, escaped: a.escaped + b.escaped });
 
 /** The events of one message, and the promise that all their callers share. */
 interface Parcel {
   readonly events: string[];
   readonly sent: Deferred<void>;
-  bytes: number;
+  size: Size;
 }
 
 /** Fills messages with the events that arrive in one tick, or while all sends are busy. */
 export class Packer {
-  readonly #maxBytes: number;
+  readonly #encoding: Encoding;
   readonly #concurrency: number;
   readonly #send: (json: string) => Promise<void>;
   readonly #waiting: Parcel[] = [];
@@ -21,38 +34,49 @@ export class Packer {
   #sending = 0;
   #scheduled = false;
 
-  constructor(maxMessageBytes: number, concurrency: number, send: (json: string) => Promise<void>) {
-    // Each event is weighed with its comma, and the last has none.
-    this.#maxBytes = maxMessageBytes - ENVELOPE_BYTES + 1;
+  constructor(encoding: Encoding, concurrency: number, send: (json: string) => Promise<void>) {
+    this.#encoding = encoding;
     this.#concurrency = concurrency;
     this.#send = send;
   }
 
   /** Takes all the events or none. They share a message if they fit in one, which keeps their order. */
   async add(events: readonly string[]): Promise<void> {
-    const weights = events.map((event) => Buffer.byteLength(event) + 1);
-    const total = weights.reduce((sum, weight) => sum + weight, 0);
-    this.#admit(weights, total);
+    const sizes = events.map((event) => this.#sizeOf(event));
+    const total = sizes.reduce(plus, NOTHING);
+    this.#admit(sizes, total.bytes);
     const sends = new Set<Promise<void>>();
-    for (const [index, weight] of weights.entries()) {
-      const parcel = this.#withRoom(index === 0 && total <= this.#maxBytes ? total : weight);
+    for (const [index, size] of sizes.entries()) {
+      const parcel = this.#withRoom(index === 0 && this.#fits(total) ? total : size);
       parcel.events.push(events[index] as string);
-      parcel.bytes += weight;
+      parcel.size = plus(parcel.size, size);
       sends.add(parcel.sent.promise);
     }
-    this.#unsentBytes += total;
+    this.#unsentBytes += total.bytes;
     if (!this.#scheduled) setImmediate(() => this.#flush());
     this.#scheduled = true;
     await allFinished([...sends]);
   }
 
-  #admit(weights: readonly number[], total: number): void {
-    const heavy = weights.find((weight) => weight > this.#maxBytes);
-    if (heavy !== undefined) {
+  #sizeOf(event: string): Size {
+    return { bytes: Buffer.byteLength(event) + 1, escaped: this.#encoding === 'text' ? escapedBytes(event) + 1 : 0 };
+  }
+
+  #fits(events: Size): boolean {
+    const { bytes, escaped } = plus(events, ENVELOPE);
+    return bytes <= maxJsonBytes(this.#encoding) && escaped <= MAX_ESCAPED_BYTES;
+  }
+
+  #admit(sizes: readonly Size[], total: number): void {
+    const large = sizes.find((size) => !this.#fits(size));
+    if (large !== undefined) {
+      const { bytes, escaped } = plus(large, ENVELOPE);
+      const maxBytes = maxJsonBytes(this.#encoding);
       throw new MillraceError(
         'TOO_LARGE',
-        `An event makes a message of ${heavy + ENVELOPE_BYTES - 1} bytes, and the limit of an Azure queue is ` +
-          `${this.#maxBytes + ENVELOPE_BYTES - 1} bytes in this encoding. Publish it through a silo, or send a link to it.`,
+        bytes > maxBytes
+          ? `An event makes a message of ${bytes} bytes, and the limit of an Azure queue is ${maxBytes} bytes in this encoding. Publish it through a silo, or send a link to it.`
+          : `An event makes a message of ${escaped} bytes after XML escaping, and the limit of an Azure queue is ${MAX_ESCAPED_BYTES} bytes. Send it in base64, or publish it through a silo.`,
       );
     }
     if (total > MAX_WAITING_BYTES) {
@@ -63,23 +87,23 @@ export class Packer {
     }
   }
 
-  #withRoom(bytes: number): Parcel {
+  #withRoom(size: Size): Parcel {
     const last = this.#waiting.at(-1);
-    if (last !== undefined && last.bytes + bytes <= this.#maxBytes) return last;
-    const parcel = { events: [], sent: deferred(), bytes: 0 };
+    if (last !== undefined && this.#fits(plus(last.size, size))) return last;
+    const parcel = { events: [], sent: deferred(), size: NOTHING };
     this.#waiting.push(parcel);
     return parcel;
   }
 
   #flush(): void {
     this.#scheduled = false;
-    for (const { events, sent, bytes } of this.#waiting.splice(0, this.#concurrency - this.#sending)) {
+    for (const { events, sent, size } of this.#waiting.splice(0, this.#concurrency - this.#sending)) {
       this.#sending++;
       void this.#send(seal(events))
         .then(sent.resolve, sent.reject)
         .finally(() => {
           this.#sending--;
-          this.#unsentBytes -= bytes;
+          this.#unsentBytes -= size.bytes;
           this.#flush();
         });
     }

@@ -1,11 +1,13 @@
+import { setMaxListeners } from 'node:events';
 import { MillraceError } from '../../core/errors.ts';
 import type { NewEntry } from '../../core/ports/log.ts';
 import type { Logger } from '../../core/ports/logger.ts';
 import type { Pump } from '../../core/ports/provider.ts';
 import { Outage } from '../../core/silo/outage.ts';
 import { abortable, Bell, ignore, recoveryDelayMs, sleep } from '../../core/waiting.ts';
+import { jittered } from './backoff.ts';
 import type { AzureQueueStreamsOptions } from './options.ts';
-import { MAX_RECEIVE, type Message, type Queue } from './queue.ts';
+import { MAX_RECEIVE, type Message, type Patience, type Queue } from './queue.ts';
 import type { Redeliveries } from './redeliveries.ts';
 import { entriesOf } from './routing.ts';
 
@@ -46,11 +48,12 @@ export class QueuePump implements Pump {
     this.#visibilityMs = Math.ceil((options.visibilityMs ?? 30_000) / 1000) * 1000;
     this.#log = log;
     this.#outage = new Outage(logger, `The ${queue.title}`);
+    setMaxListeners(0, this.#stopping.signal);
   }
 
   /** The first receive is part of the start, so that a credential which may not receive fails there. */
   async start(): Promise<void> {
-    this.#track(this.#store(await this.#receive()));
+    this.#track(this.#store(await this.#receive({})));
     this.#running = this.#run();
   }
 
@@ -99,19 +102,20 @@ export class QueuePump implements Pump {
   }
 
   async #batch(): Promise<void> {
-    const messages = await this.#receive().catch((error) => {
+    // The whole pump backs off, and not this request alone.
+    const messages = await this.#receive({ withinMs: 0 }).catch((error) => {
       this.#outage.failed('receive', error);
       this.#width = 1;
-      this.#pauseMs = recoveryDelayMs(++this.#failures);
+      this.#pauseMs = jittered(recoveryDelayMs(++this.#failures));
       return [];
     });
     await this.#store(messages);
   }
 
-  async #receive(): Promise<Message[]> {
+  async #receive(patience: Patience): Promise<Message[]> {
     const { concurrency = 4, maxPollMs = 2000 } = this.#options;
     const began = performance.now();
-    const messages = await this.#queue.receive(this.#visibilityMs);
+    const messages = await this.#queue.receive(this.#visibilityMs, patience);
     this.#outage.succeeded('receive');
     this.#failures = 0;
     if (messages.length === 0) this.#emptyAt = Math.max(this.#emptyAt, began);
@@ -160,6 +164,8 @@ export class QueuePump implements Pump {
   async #delete(message: Message): Promise<void> {
     if (this.#undeleted.size >= MAX_UNDELETED) this.#undeleted.clear();
     this.#undeleted.add(message.messageId);
-    if (await this.#queue.delete(message)) this.#undeleted.delete(message.messageId);
+    // Once the message shows again it will be received again, and deleted then.
+    const patience = { withinMs: this.#visibilityMs, signal: this.#stopping.signal };
+    if (await this.#queue.delete(message, patience)) this.#undeleted.delete(message.messageId);
   }
 }

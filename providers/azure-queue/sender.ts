@@ -9,7 +9,7 @@ import { MAX_ID_LENGTH } from '../../core/streams/publisher.ts';
 import { ClassRegistry, detachedValues } from '../../core/values/context.ts';
 import { copyValue } from '../../core/values/copy.ts';
 import { abortable } from '../../core/waiting.ts';
-import { maxJsonBytes, toMessage } from './encoding.ts';
+import { toMessage } from './encoding.ts';
 import { eventJson, idRule } from './envelope.ts';
 import { type AzureQueueSenderOptions, checkSenderOptions, DEFAULT_SENDS } from './options.ts';
 import { Packer } from './packer.ts';
@@ -50,7 +50,7 @@ export async function azureQueueSender(options: AzureQueueSenderOptions): Promis
   const values = { ...detachedValues, classes: new ClassRegistry(options.classes) };
   const codec = new EntryCodec('json', values);
   const queue = await Queue.open({ ...options }, options.queue);
-  const packer = new Packer(maxJsonBytes(encoding), concurrency, (json) =>
+  const packer = new Packer(encoding, concurrency, (json) =>
     queue.send(toMessage(Buffer.from(json), encoding), timeToLiveMs),
   );
   const sends = new Set<Promise<void>>();

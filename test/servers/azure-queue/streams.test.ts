@@ -176,7 +176,7 @@ describe('an output queue', () => {
     const { silo } = await customerSilo({ store: memoryStore(), providers });
     const stream = silo.stream(Receipts, 'k');
     await expect(stream.next('x'.repeat(70_000))).rejects.toThrow(/TOO_LARGE.*49,?152/);
-    const item = `${'"<&>'.repeat(8000)}\uffff`;
+    const item = `${'"<&>'.repeat(6000)}\uffff`;
     await stream.next(item);
     const [message] = await queue.take();
     expect(JSON.parse(message.messageText)).toBe(item);

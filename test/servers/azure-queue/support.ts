@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { createServer, request } from 'node:http';
+import { buffer } from 'node:stream/consumers';
 import { QueueClient } from '@azure/storage-queue';
 import { onTestFinished } from 'vitest';
 import { uniqueQueue } from '../support/azurite.ts';
@@ -34,19 +35,22 @@ export function foreignQueue({ connectionString }, name = uniqueQueue()) {
 }
 
 /**
- * Stands in front of a private Azurite. `fate(method, path)` may answer 'refuse', for a 503 in place of the request,
- * or 'lose', to let the request through and then cut its answer off.
+ * Stands in front of a private Azurite. `fate(method, path, body)` may answer 'refuse', for a 503 in place of the request,
+ * `{ status, headers }` for another answer, or 'lose', to let the request through and then cut its answer off.
  */
 export async function faultyProxy(server, fate) {
-  const proxy = createServer((incoming, outgoing) => {
+  const proxy = createServer(async (incoming, outgoing) => {
     const { method, url: path, headers } = incoming;
-    const chosen = fate(method, path);
+    const body = await buffer(incoming).catch(() => undefined);
+    if (body === undefined) return;
+    const chosen = fate(method, path, body);
     if (chosen === 'refuse') return void outgoing.writeHead(503).end();
+    if (chosen?.status) return void outgoing.writeHead(chosen.status, chosen.headers).end();
     const forward = request({ host: '127.0.0.1', port: server.port, method, path, headers }, (answer) => {
       if (chosen === 'lose') return void answer.resume().on('end', () => outgoing.destroy());
       answer.pipe(outgoing.writeHead(answer.statusCode, answer.headers));
     });
-    incoming.pipe(forward.on('error', () => outgoing.destroy()));
+    forward.on('error', () => outgoing.destroy()).end(body);
   });
   await once(proxy.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => void proxy.close().closeAllConnections());

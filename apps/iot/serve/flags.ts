@@ -70,5 +70,7 @@ function mqttOptions(values: Values, url: string | undefined): MqttOptions | und
   const { 'mqtt-topic': topic = 'readings/#', 'mqtt-client-id': clientId = 'millrace-iot' } = values;
   if (!/^((\+|[^+#/]*)\/)*(#|\+|[^+#/]*)$/.test(topic))
     refuse(`--mqtt-topic ${quoted(topic)} is not a filter: + stands for a whole level, and # for the last ones.`);
+  if (/^\$share(\/|$)/.test(topic) && !/^\$share\/[^/+#]+\/./.test(topic))
+    refuse(`--mqtt-topic ${quoted(topic)} is not a shared subscription, which is $share/GROUP/FILTER.`);
   return { url, topic, clientId };
 }

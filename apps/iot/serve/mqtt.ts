@@ -3,6 +3,7 @@ import { createHash, randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import { MillraceError, type Silo } from 'millrace';
 import { connect, type IPublishPacket, type MqttClient } from 'mqtt';
+import matches from 'mqtt-match';
 import { printable, quoted } from '../../shared/terminal.ts';
 import { FleetNews, type Reading, Readings } from '../grains/streams.ts';
 import { LIMITS } from '../limits.ts';
@@ -27,13 +28,15 @@ const NOT_YET = new Error('The message is acknowledged once it is durable.');
 const puback = (id: number): Buffer => Buffer.of(0x40, 2, id >> 8, id & 0xff);
 
 /** The levels of a topic that the filter's wildcards stand for, or all of it if there are none. */
-export function deviceOf(topic: string, filter: string): string {
-  const [levels, wanted] = [topic.split('/'), filter.split('/')];
-  const rest = wanted.at(-1) === '#' ? wanted.length - 1 : Infinity;
-  const isWild = (index: number): boolean => index >= rest || wanted[index] === '+';
+export function deviceOf(topic: string, subscription: string): string {
+  // The prefix of a shared subscription is no part of its topics. `$queue` is EMQX's shorthand for one.
+  const filter = subscription.replace(/^\$(share\/[^/]+|queue)\//, '');
   // A session keeps the subscriptions of earlier runs, whose topics need not fit this filter.
-  const fits = levels.every((level, index) => isWild(index) || level === wanted[index]);
-  return (fits && levels.filter((_, index) => isWild(index)).join('/')) || topic;
+  if (!matches(filter, topic)) return topic;
+  const wanted = filter.split('/');
+  const rest = wanted.at(-1) === '#' ? wanted.length - 1 : Infinity;
+  const wild = topic.split('/').filter((_, index) => index >= rest || wanted[index] === '+');
+  return wild.join('/') || topic;
 }
 
 /**
@@ -50,6 +53,7 @@ export class MqttIntake {
   readonly #owed = new Map<number, { digest: string; storing: Promise<boolean> }>();
   #acknowledged = Promise.resolve(true);
   #inHand = 0;
+  #subscribed = false;
   #lastTrouble: string | undefined;
   #quietUntil = 0;
 
@@ -65,7 +69,15 @@ export class MqttIntake {
       this.#subscribe();
     });
     this.#client.on('error', (error) => this.#trouble(error.message || String(Reflect.get(error, 'code'))));
+    this.#client.on('close', () => {
+      this.#subscribed = false;
+    });
     this.#client.on('offline', () => this.#trouble('the broker is out of reach'));
+  }
+
+  /** Whether the broker is connected, and has granted the subscription. */
+  get subscribed(): boolean {
+    return this.#subscribed;
   }
 
   /** Finishes the messages in hand. The rest wait in the session. */
@@ -81,6 +93,7 @@ export class MqttIntake {
     const { url, topic } = this.#options;
     this.#client.subscribe(topic, { qos: 1 }, (error, granted) => {
       if (error) return this.#trouble(`subscribing to ${quoted(topic)} failed: ${error.message}`);
+      this.#subscribed = true;
       this.#lastTrouble = undefined;
       this.#say(`MQTT: taking ${quoted(topic)} from ${new URL(url).host}.`);
       if (granted?.[0]?.qos === 0) this.#say('MQTT: the broker allows only QoS 0, so a crash will lose readings.');

@@ -8,10 +8,15 @@ import { trickle } from '../simulate.ts';
 import type { ServeOptions } from './flags.ts';
 import { deviceKey, SentReadings } from './intake.ts';
 import { MqttIntake } from './mqtt.ts';
+import { probesWithMqtt } from './mqtt-probes.ts';
 
 const authorize = ({ caller, action }: AccessRequest): boolean => caller === 'admin' || action === 'publish';
 
-async function listen(silo: Silo, { host, port, hosts, tokens }: ServeOptions): Promise<Gateway> {
+async function listen(
+  silo: Silo,
+  { host, port, hosts, tokens, mqtt }: ServeOptions,
+  isSubscribed: () => boolean,
+): Promise<Gateway> {
   const backend: Backend = {
     grain: (type, key) => silo.grain(type, deviceKey(String(key))),
     stream: (stream, key) => silo.stream(stream, deviceKey(String(key))),
@@ -32,7 +37,8 @@ async function listen(silo: Silo, { host, port, hosts, tokens }: ServeOptions): 
       { grain: Fleet, methods: ['summary'] },
     ],
     async extend(app, access) {
-      await app.register(probes, { silo });
+      if (mqtt === undefined) await app.register(probes, { silo });
+      else await probesWithMqtt(app, silo, isSubscribed);
       await app.register(dashboard, { silo, access });
     },
   });
@@ -44,11 +50,11 @@ export async function serve(
   options: ServeOptions,
   { devices, signal, say }: { devices: number; signal: AbortSignal; say(message: string): void },
 ): Promise<void> {
-  const gateway = await listen(silo, options).catch((error: unknown) => {
+  let mqtt: MqttIntake | undefined;
+  const gateway = await listen(silo, options, () => mqtt?.subscribed === true).catch((error: unknown) => {
     if (!(error instanceof MillraceError && error.code === 'ALREADY_RUNNING')) throw error;
     throw new MillraceError('ALREADY_RUNNING', `Port ${options.port} is in use. Choose another with --port.`);
   });
-  let mqtt: MqttIntake | undefined;
   try {
     say(`Dashboard: ${gateway.url}/dashboard/`);
     say(`Readings:  POST ${gateway.url}/streams/readings/DEVICE`);

@@ -25,8 +25,8 @@ async function mosquitto() {
   return { server, url, send };
 }
 
-async function startApp(dir, url, env = {}) {
-  const app = await startServing(dir, ['--devices', '0', '--mqtt', url], env);
+async function startApp(dir, url, env = {}, flags = []) {
+  const app = await startServing(dir, ['--devices', '0', '--mqtt', url, ...flags], env);
   await expect.poll(() => app.output.stderr).toContain('MQTT: taking');
   return app;
 }
@@ -139,4 +139,20 @@ test('bad messages are counted in a small heap, an old retained one is not, and 
     devices: { pump: { fields: { value: { min: 2, max: 4 } } } },
   });
   expect(stderr).toMatch(/"readings\/pump" is rejected.*not valid JSON/);
+});
+
+test('a shared subscription names devices as its filter does, and the probes follow the broker', async () => {
+  const { server, url, send } = await mosquitto();
+  const app = await startApp(scratchDir(), url, {}, ['--mqtt-topic', '$share/plant/readings/+/up']);
+  const probed = async () => {
+    const [health, metrics] = await Promise.all([fetch(`${app.url}/health`), fetch(`${app.url}/metrics`)]);
+    return [(await health.json()).checks.mqtt.status, /^millrace_iot_mqtt_up (\d)/m.exec(await metrics.text())[1]];
+  };
+  await send('pump-7/up', '1');
+  await expect.poll(() => app.events('pump-7')).toBe(1);
+  expect(await probed()).toEqual(['Healthy', '1']);
+  await server.kill();
+  await expect.poll(probed).toEqual(['Degraded', '0']);
+  await server.start();
+  await expect.poll(probed).toEqual(['Healthy', '1']);
 });

@@ -1,11 +1,12 @@
 import type { ClientSession, Db, Document, FindOptions, MongoClient, Timestamp } from 'mongodb';
 import { type ErrorCode, MillraceError, messageOf } from '../../core/errors.ts';
-import { abortable, ignore } from '../../core/waiting.ts';
-import { DEFAULT_TIMEOUT_MS, type MongoStoreOptions } from './options.ts';
+import { ignore } from '../../core/waiting.ts';
+import { createClient, type Waits } from './client.ts';
+import type { MongoStoreOptions } from './options.ts';
+import { foundNoServer, isNotPrimary, Patience } from './patience.ts';
 import { redact } from './secrets.ts';
 
 export const DUPLICATE_KEY = 11_000;
-const MAX_SERVER_WAIT_MS = 5000;
 const MAJORITY = { level: 'majority' } as const;
 
 /** What a write command says of its statements. */
@@ -13,6 +14,13 @@ export interface WriteReply {
   readonly writeErrors?: readonly { readonly index: number; readonly code: number; readonly errmsg: string }[];
   /** The command was sent twice, so a statement that was refused may have been applied the first time. */
   readonly resent: boolean;
+}
+
+/** What the server's clock says, in milliseconds since the epoch. */
+export interface ServerTime {
+  readonly now: number;
+  /** The latest time at which it ever wrote, even if its clock has gone back since. A standalone server does not know. */
+  readonly latest: number | undefined;
 }
 
 /** A change stream. `next` gives nothing if no change comes for a while. */
@@ -23,58 +31,59 @@ export interface Changes<T> {
 
 type Query = (options: { session: ClientSession; signal: AbortSignal }) => { toArray(): Promise<Document[]> };
 
-async function loadDriver(): Promise<typeof import('mongodb')> {
-  try {
-    return await import('mongodb');
-  } catch (cause) {
-    throw new MillraceError('DRIVER_MISSING', 'mongoStore needs the MongoDB driver. Run: npm install mongodb', {
-      cause,
-    });
-  }
-}
-
 /** One database, written and read by majority, with a bound on every wait and no credentials in its errors. */
 export class Connection {
-  readonly timeoutMs: number;
+  readonly waits: Waits;
+  readonly #patience: Patience;
   readonly #url: string;
   readonly #client: MongoClient;
   readonly #db: Db;
   #lastWrite: Timestamp | undefined;
 
   static async create(options: MongoStoreOptions): Promise<Connection> {
-    const { MongoClient } = await loadDriver();
-    const timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
-    try {
-      const client = new MongoClient(options.url, {
-        readPreference: 'primary',
-        serverSelectionTimeoutMS: Math.min(timeoutMs, MAX_SERVER_WAIT_MS),
-        connectTimeoutMS: timeoutMs,
-        socketTimeoutMS: timeoutMs,
-        waitQueueTimeoutMS: timeoutMs,
-      });
-      return new Connection(client, options, timeoutMs);
-    } catch (error) {
-      // The parser quotes the piece that it stumbled on, which in a malformed URL may be part of the password.
-      const cause = redact(error, options.url, { malformed: true });
-      const advice = 'Percent-encode any of : / ? # [ ] @ % in the user name and password.';
-      throw new MillraceError('INVALID_OPTION', `mongoStore options.url was refused: ${cause.message}. ${advice}`, {
-        cause,
-      });
-    }
+    const { client, waits } = await createClient(options);
+    return new Connection(client, options, waits);
   }
 
-  private constructor(client: MongoClient, options: MongoStoreOptions, timeoutMs: number) {
-    this.timeoutMs = timeoutMs;
+  private constructor(client: MongoClient, options: MongoStoreOptions, waits: Waits) {
+    this.waits = waits;
     this.#url = options.url;
     this.#client = client;
     this.#db = client.db(options.database);
+    this.#patience = new Patience(client, waits);
   }
 
   /** Resolves with whether the server stands alone, outside any replica set. */
   async connect(): Promise<{ standalone: boolean }> {
-    await this.#client.connect();
-    const hello = await this.#bounded((signal) => this.#db.command({ hello: 1 }, { signal }));
+    const connecting = this.#client.connect();
+    await this.#patience
+      .bounded(() => connecting)
+      .catch((error) => {
+        // Connecting takes no signal, so it may yet succeed after the client has been closed.
+        connecting.then(() => this.close()).catch(ignore);
+        throw error;
+      });
+    const hello = await this.#hello();
     return { standalone: hello.setName === undefined && hello.msg !== 'isdbgrid' };
+  }
+
+  async time(): Promise<ServerTime> {
+    const { localTime, operationTime } = await this.#hello();
+    return { now: localTime.getTime(), latest: operationTime && (operationTime as Timestamp).high * 1000 };
+  }
+
+  /** The names of the database's collections. */
+  async collections(): Promise<string[]> {
+    const list = (signal: AbortSignal) => this.#db.listCollections({}, { nameOnly: true, signal }).toArray();
+    return (await this.#ask(list)).map(({ name }) => name);
+  }
+
+  #hello(): Promise<Document> {
+    return this.#ask((signal) => this.#db.command({ hello: 1 }, { signal }));
+  }
+
+  #ask<T>(request: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    return this.#patience.throughElection(() => this.#patience.bounded(request));
   }
 
   /** Runs `work`, and turns the driver's errors into ours. */
@@ -92,15 +101,16 @@ export class Connection {
 
   /**
    * Runs a write command until a majority has it in its journal. If the outcome is unknown, `command(true)` is sent
-   * too, and must be harmless after the first. These are plain commands because `bulkWrite` hides a failed write
+   * too, and must be harmless after the first and after itself. These are plain commands because `bulkWrite` hides a failed write
    * concern behind any refused statement, and its retries do not work on every kind of server.
    */
   async write(command: (resend: boolean) => Document): Promise<WriteReply> {
+    const began = performance.now();
     try {
       return await this.#send(command(false), false);
     } catch (error) {
-      if (error instanceof Error && error.name === 'MongoServerSelectionError') throw error;
-      return await this.#send(command(true), true);
+      if (foundNoServer(error)) throw error;
+      return await this.#patience.throughElection(() => this.#send(command(true), true), began);
     }
   }
 
@@ -111,9 +121,11 @@ export class Connection {
   }
 
   async #send(command: Document, resent: boolean): Promise<WriteReply> {
-    const writeConcern = { w: 'majority', j: true, wtimeout: this.timeoutMs };
-    const reply = await this.#bounded((signal) => this.#db.command({ ...command, writeConcern }, { signal }));
-    if (reply.writeConcernError !== undefined) throw new Error(reply.writeConcernError.errmsg);
+    const writeConcern = { w: 'majority', j: true, wtimeout: this.waits.timeoutMs };
+    const reply = await this.#patience.bounded((signal) => this.#db.command({ ...command, writeConcern }, { signal }));
+    // A primary that steps down in the middle of a command says so in the statement that it had reached.
+    const failure = reply.writeConcernError ?? reply.writeErrors?.find(isNotPrimary);
+    if (failure !== undefined) throw Object.assign(new Error(failure.errmsg), { code: failure.code });
     const time: Timestamp | undefined = reply.operationTime;
     if (time !== undefined && !this.#lastWrite?.greaterThan(time)) this.#lastWrite = time;
     return { writeErrors: reply.writeErrors, resent };
@@ -135,35 +147,20 @@ export class Connection {
     const session = this.#client.startSession({ causalConsistency: true });
     if (this.#lastWrite !== undefined) session.advanceOperationTime(this.#lastWrite);
     try {
-      return (await this.#bounded((signal) => query({ session, signal }).toArray())) as T[];
+      return (await this.#ask((signal) => query({ session, signal }).toArray())) as T[];
     } finally {
       await session.endSession();
     }
   }
 
-  /**
-   * When a socket does not take a request at once, the driver waits for its 'drain' or 'error' event. A socket that has
-   * just closed, or that the driver's own timeout destroys, sends neither. Only the signal ends that wait, and gives the
-   * connection's place in the pool back.
-   */
-  async #bounded<T>(request: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const limitMs = this.timeoutMs + Math.min(this.timeoutMs, MAX_SERVER_WAIT_MS);
-    const late = new AbortController();
-    const timer = setTimeout(() => late.abort(), limitMs).unref();
-    try {
-      return await abortable(late.signal, () => request(late.signal));
-    } catch (error) {
-      throw late.signal.aborted ? new Error(`no answer within ${limitMs} ms`) : error;
-    } finally {
-      clearTimeout(timer);
-    }
-  }
-
   watch<T extends Document>(collection: string, pipeline: Document[], waitMs: number): Changes<T> {
-    const maxAwaitTimeMS = Math.min(waitMs, Math.floor(this.timeoutMs / 2));
+    const maxAwaitTimeMS = Math.min(waitMs, Math.floor(this.waits.timeoutMs / 2));
     const stream = this.#db.collection(collection).watch<Document, T>(pipeline, { maxAwaitTimeMS });
     // A change stream takes no signal, so one that hangs can only be left behind.
-    return { next: () => this.#bounded(() => stream.tryNext()), close: () => void stream.close().catch(ignore) };
+    return {
+      next: () => this.#patience.bounded(() => stream.tryNext()),
+      close: () => void stream.close().catch(ignore),
+    };
   }
 
   close(): Promise<void> {

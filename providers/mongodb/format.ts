@@ -3,6 +3,8 @@ import { MillraceError } from '../../core/errors.ts';
 
 /** The version of the documents' layout. Every document states its own. */
 export const FORMAT = 1;
+/** A pack with no entries, which a release that reads only format 1 would take for a damaged one. */
+export const GAP_FORMAT = 2;
 
 export const isNewer = (format: unknown): boolean => Number.isSafeInteger(format) && (format as number) > FORMAT;
 

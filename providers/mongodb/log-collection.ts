@@ -3,21 +3,22 @@
 // The unique _id lets only one writer take each offset, and a writer only tries the offset that follows a durable pack,
 // so there are no holes. But retention frees old _ids, and a writer that is far behind can take one again. Retention
 // therefore raises the partition's start in the head before it deletes, and whoever reads or writes a pack looks at the
-// head afterwards: a pack that begins before the start does not count.
+// head afterwards: a pack that begins before the start does not count. The offsets that a restore skips are one pack
+// with no entries, a gap, so all of this holds across them too.
 import { randomUUID } from 'node:crypto';
 import type { Document } from 'mongodb';
 import { MillraceError } from '../../core/errors.ts';
 import { isObject } from '../../core/options.ts';
 import { MAX_PARTITIONS } from '../../core/ports/rules.ts';
 import { type Connection, DUPLICATE_KEY } from './connection.ts';
-import { areCounts, checkFormat, damaged, FORMAT } from './format.ts';
+import { areCounts, checkFormat, damaged, FORMAT, GAP_FORMAT } from './format.ts';
 
 /** The place just after a pack. */
 export interface Mark {
   readonly end: number;
   /** The weight of all the packs that the partition ever had, up to here. */
   readonly bytes: number;
-  /** Never falls within a partition, whatever the writers' clocks say. */
+  /** Never falls within a partition, whatever the writers' clocks say. One that lies in the future is brought back. */
   readonly timestamp: number;
 }
 
@@ -41,6 +42,8 @@ export interface Head {
   /** By partition, how often a writer has asked the others to let it have a turn, and the pause that it last asked for. */
   readonly pleas: Readonly<Record<number, { readonly count: number; readonly pauseMs: number }>>;
 }
+
+export const logPrefix = (serviceId: string): string => `log.${serviceId}/`;
 
 export const ORIGIN: Mark = { end: 0, bytes: 0, timestamp: 0 };
 export const startOf = (head: Head, partition: number): Mark => head.starts[partition] ?? ORIGIN;
@@ -114,11 +117,11 @@ export class LogCollection {
     throw damaged(this.nameOf(pack));
   }
 
-  /** Resolves with false if another writer has taken the offset. */
+  /** Resolves with false if another writer has taken the offset. A pack with no blocks is a gap. */
   async insert(outline: PackOutline, blocks: readonly Uint8Array[]): Promise<boolean> {
     const _id = { partition: outline.partition, offset: outline.offset };
     const writeId = randomUUID();
-    const documents = [{ _id, format: FORMAT, ...outline, writeId, blocks }];
+    const documents = [{ _id, format: blocks.length === 0 ? GAP_FORMAT : FORMAT, ...outline, writeId, blocks }];
     const { writeErrors: [refusal] = [], resent } = await this.connection.write(() => ({
       insert: this.name,
       documents,
@@ -184,6 +187,16 @@ export class LogCollection {
     }
     await this.connection.apply({ update: this.name, updates: [{ q: HEAD, u: { $max } }] });
     await this.connection.apply({ delete: this.name, deletes });
+  }
+
+  /** Stamps with `now` all of a partition that is stamped later, which keeps the stamps in order. */
+  restamp(partition: number, now: number): Promise<void> {
+    const start = `starts.${partition}.timestamp`;
+    const updates = [
+      { q: { ...HEAD, [start]: { $gt: now } }, u: { $set: { [start]: now } } },
+      { q: { partition, timestamp: { $gt: now } }, u: { $set: { timestamp: now } }, multi: true, hint: 'times' },
+    ];
+    return this.connection.apply({ update: this.name, updates });
   }
 
   plead(partition: number, pauseMs: number): Promise<void> {

@@ -1,12 +1,14 @@
-import type { Retention } from '../../core/ports/log.ts';
 import { type LogCollection, type Mark, type PackOutline, startOf } from './log-collection.ts';
 
 const PACKS_IN_PASS = 1000;
 
-/** Removes the oldest packs until the log is within both bounds. Any number of processes may do so at once. */
+/**
+ * Removes the oldest packs until none is stamped before `cutoff`, and the rest fit in `maxBytes`.
+ * Any number of processes may do so at once.
+ */
 export async function enforceRetention(
   collection: LogCollection,
-  { maxAgeMs, maxBytes }: Required<Retention>,
+  { cutoff, maxBytes }: { cutoff: number; maxBytes: number },
   mustWait: (pack: PackOutline) => boolean,
 ): Promise<void> {
   // There is usually nothing to do, and the oldest pack alone shows that.
@@ -14,7 +16,6 @@ export async function enforceRetention(
     const packs = await collection.oldest(limit);
     if (packs.length === 0) return;
     const { head, tails } = await collection.survey();
-    const cutoff = Date.now() - maxAgeMs;
     const starts = new Map<number, Mark>();
     let bytes = tails.reduce((sum, tail, partition) => sum + tail.bytes - startOf(head, partition).bytes, 0);
     let passed = 0;

@@ -42,6 +42,12 @@ export class LogTails {
     this.#waiters.wake(partition);
   }
 
+  /** Hears that the partition's stamps have been brought back to `timestamp`. */
+  restamped(partition: number, timestamp: number): void {
+    const tail = this.of(partition);
+    if (tail.timestamp > timestamp) this.#tails.set(partition, { ...tail, timestamp });
+  }
+
   async survey(): Promise<void> {
     const { tails } = await this.#collection.survey();
     for (const [partition, tail] of tails.entries()) this.advance(partition, tail);

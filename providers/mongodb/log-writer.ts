@@ -1,5 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { hasCode } from '../../core/errors.ts';
+import type { LogClock } from './log-clock.ts';
 import { type LogCollection, startOf, tailOf } from './log-collection.ts';
 import type { LogTails } from './log-tails.ts';
 
@@ -16,14 +17,16 @@ export class PartitionWriter {
   unconfirmed: number | undefined;
   readonly #collection: LogCollection;
   readonly #tails: LogTails;
+  readonly #clock: LogClock;
   readonly #partition: number;
   #wroteAt = Number.NEGATIVE_INFINITY;
   #pleas: number | undefined;
   #pauseMs = 0;
 
-  constructor(collection: LogCollection, tails: LogTails, partition: number) {
+  constructor(collection: LogCollection, tails: LogTails, clock: LogClock, partition: number) {
     this.#collection = collection;
     this.#tails = tails;
+    this.#clock = clock;
     this.#partition = partition;
   }
 
@@ -33,7 +36,8 @@ export class PartitionWriter {
     // The last winner knows the end without asking, so it would keep winning if it never stood back.
     if (this.#pauseMs > 0) await delay(this.#pauseMs);
     const began = performance.now();
-    const deadline = began + this.#collection.connection.timeoutMs;
+    const { timeoutMs, primaryMs } = this.#collection.connection.waits;
+    const deadline = began + timeoutMs + primaryMs;
     try {
       for (let losses = 0; performance.now() < deadline; losses++) {
         if (losses >= LOSSES_BEFORE_PLEA) {
@@ -41,13 +45,14 @@ export class PartitionWriter {
           await this.#collection.plead(partition, Math.min(MAX_PAUSE_MS, Math.ceil(TRIES_IN_PAUSE * tryMs)));
         }
         if (losses > 0 || performance.now() - this.#wroteAt > TRUST_TAIL_MS) await this.#findTail();
+        await this.mendStamps();
         const tail = this.#tails.of(partition);
         const pack = {
           partition,
           offset: tail.end,
           end: tail.end + count,
           bytes: tail.bytes + bytes,
-          timestamp: Math.max(Date.now(), tail.timestamp),
+          timestamp: Math.max(this.#clock.now(), tail.timestamp),
         };
         this.unconfirmed = pack.offset;
         if (!(await this.#collection.insert(pack, blocks))) continue;
@@ -59,6 +64,14 @@ export class PartitionWriter {
       this.unconfirmed = undefined;
     }
     throw new Error(`other writers kept partition ${partition} busy for too long`);
+  }
+
+  /** Brings back the stamps that a wrong clock left in the future. */
+  async mendStamps(): Promise<void> {
+    if (!this.#clock.isAhead(this.#tails.of(this.#partition).timestamp)) return;
+    const now = this.#clock.now();
+    await this.#collection.restamp(this.#partition, now);
+    this.#tails.restamped(this.#partition, now);
   }
 
   async #findTail(): Promise<void> {

@@ -6,7 +6,8 @@ import { checkValue } from '../embedded/layout.ts';
 import { encodePacks, entryCount, PackReader } from '../embedded/pack.ts';
 import { checkOffset, checkPartition, MAX_ENTRY_BYTES, PAGE_BYTES, pageLimit } from '../memory/local-log.ts';
 import type { Connection } from './connection.ts';
-import { bytesOf, checkFormat, damaged } from './format.ts';
+import { bytesOf, checkFormat, damaged, GAP_FORMAT } from './format.ts';
+import { LogClock } from './log-clock.ts';
 import { LogCollection, type Pack, startOf, tailOf } from './log-collection.ts';
 import { enforceRetention } from './log-retention.ts';
 import { LogTails } from './log-tails.ts';
@@ -23,6 +24,7 @@ export class MongoLog implements Log {
   readonly #collection: LogCollection;
   readonly #options: StoreLogOptions;
   readonly #logger: Logger;
+  readonly #clock: LogClock;
   /** By partition, how many packs would have filled the last page. */
   readonly #pagePacks = new Map<number, number>();
   #tails: LogTails;
@@ -34,6 +36,7 @@ export class MongoLog implements Log {
     this.#tails = new LogTails(this.#collection);
     this.#options = options;
     this.#logger = logger;
+    this.#clock = new LogClock(options.retention.maxAgeMs, logger);
   }
 
   open(): Promise<LogInfo> {
@@ -42,7 +45,10 @@ export class MongoLog implements Log {
       const tails = new LogTails(this.#collection);
       await tails.survey();
       this.#tails = tails;
-      this.#writers = Array.from({ length: partitions }, (_, n) => new PartitionWriter(this.#collection, tails, n));
+      const writerOf = (partition: number) => new PartitionWriter(this.#collection, tails, this.#clock, partition);
+      const writers = Array.from({ length: partitions }, (_, n) => writerOf(n));
+      await this.#checkClock(writers);
+      this.#writers = writers;
       this.#scheduleRetention();
       return { incarnation, partitions, maxEntryBytes: MAX_ENTRY_BYTES };
     });
@@ -153,8 +159,10 @@ export class MongoLog implements Log {
 
   /** Adds a pack's entries from `from` on, and gives its weight. */
   #unpack(pack: Pack, from: number, entries: LogEntry[]): number {
-    checkFormat(pack.format, this.#collection.nameOf(pack));
+    const isGap = pack.format === GAP_FORMAT && pack.blocks?.length === 0;
+    if (!isGap) checkFormat(pack.format, this.#collection.nameOf(pack));
     this.#collection.checked(pack);
+    if (isGap) return 0;
     try {
       let [end, bytes] = [pack.offset, 0];
       for (const stored of pack.blocks) {
@@ -173,11 +181,19 @@ export class MongoLog implements Log {
     }
   }
 
+  async #checkClock(writers: readonly PartitionWriter[]): Promise<void> {
+    this.#clock.hear(await this.#collection.connection.time());
+    for (const writer of writers) await writer.mendStamps();
+  }
+
   #scheduleRetention(): void {
     const { retention } = this.#options;
     const writers = this.#writers;
-    const enforce = () =>
-      enforceRetention(this.#collection, retention, (pack) => writers[pack.partition]?.unconfirmed === pack.offset);
+    const enforce = async (): Promise<void> => {
+      await this.#checkClock(writers);
+      const bounds = { cutoff: this.#clock.cutoff(), maxBytes: retention.maxBytes };
+      await enforceRetention(this.#collection, bounds, (pack) => writers[pack.partition]?.unconfirmed === pack.offset);
+    };
     const pass = async (): Promise<void> => {
       await this.#guard('trim a log in', enforce).catch((error) => {
         if (this.#writers === writers) this.#logger.warn({ err: error }, messageOf(error));

@@ -1,9 +1,11 @@
 import type { Document } from 'mongodb';
 import { MillraceError, quote } from '../../core/errors.ts';
 import type { Log } from '../../core/ports/log.ts';
+import type { Logger } from '../../core/ports/logger.ts';
 import type { RecordWrite, Store, StoreContext, StoredRecord, StoreLogOptions } from '../../core/ports/store.ts';
 import { Connection } from './connection.ts';
 import { areCounts, bytesOf, checkFormat, FORMAT, isNewer } from './format.ts';
+import { logPrefix } from './log-collection.ts';
 import { MongoLog } from './mongo-log.ts';
 import { checkOptions, type MongoStoreOptions } from './options.ts';
 import { writeRecords } from './record-writes.ts';
@@ -52,6 +54,7 @@ class MongoStore implements Store {
     try {
       await connection.guard('STORE_UNAVAILABLE', 'open', async () => {
         const { standalone } = await connection.connect();
+        if (this.#options.database === 'local') await checkUnreplicated(connection, collection, logger);
         await connection.apply({ createIndexes: collection, indexes: INDEXES });
         if (standalone) logger.warn({}, 'MongoDB is not a replica set, so its crash can undo what was already read.');
       });
@@ -112,7 +115,7 @@ class MongoStore implements Store {
 
   log(name: string, options: StoreLogOptions): Log {
     const { connection, serviceId, logger } = this.#use();
-    return new MongoLog(connection, `log.${serviceId}/${name}`, options, logger);
+    return new MongoLog(connection, logPrefix(serviceId) + name, options, logger);
   }
 
   async close(): Promise<void> {
@@ -133,6 +136,18 @@ class MongoStore implements Store {
     if (this.#opened === undefined) throw new MillraceError('STORE_UNAVAILABLE', 'This mongoStore is not open.');
     return this.#opened;
   }
+}
+
+/** A service that is there already must still open, or its data would be out of reach. */
+async function checkUnreplicated(connection: Connection, collection: string, logger: Logger): Promise<void> {
+  const danger = 'MongoDB never replicates the database "local", so a failover loses all that is in it.';
+  if (!(await connection.collections()).includes(collection)) {
+    throw new MillraceError(
+      'INVALID_OPTION',
+      `mongoStore options.database was refused. ${danger} Choose another name.`,
+    );
+  }
+  logger.warn({}, `${danger} Move this service's collections to another database.`);
 }
 
 /** A damaged document reads as a record with no bytes, which fails its own user and not all that share the query. */

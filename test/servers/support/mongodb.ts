@@ -65,12 +65,12 @@ async function startMongod(flags, ready = undefined) {
     ...['--wiredTigerCacheSizeGB', '1', '--setParameter', 'enableTestCommands=1', ...flags],
   ];
   const whenUp = ready && (() => withMongo(url, (client) => ready(client, port)));
-  return { url, ...(await nativeServer({ command, args, dir, port, ready: whenUp })) };
+  return { url, dir, ...(await nativeServer({ command, args, dir, port, ready: whenUp })) };
 }
 
 /**
  * A mongod that only the caller uses, with fail points enabled: a replica set of one, unless it is `standalone`.
- * It has `url`, `port`, `kill(signal)`, `start()`, `freeze()`, `thaw()` and `stop()`.
+ * It has `url`, `port`, `dir`, `kill(signal)`, `start()`, `freeze()`, `thaw()` and `stop()`.
  */
 export function privateMongoServer({ standalone = false } = {}) {
   return standalone ? startMongod([]) : startMongod(['--replSet', 'rs0'], becomePrimary);

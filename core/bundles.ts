@@ -17,3 +17,11 @@ export async function importExternal<T>(name: string, user: string): Promise<T> 
     throw new MillraceError('DRIVER_MISSING', `${user} needs ${name}, which cannot be bundled. ${advice}`, { cause });
   }
 }
+
+/** For a package that could not be loaded. In an ES module bundle, that is any which requires Node's own modules. */
+export function missingDriver(user: string, name: string, cause: unknown): MillraceError {
+  const advice = isBundled
+    ? 'Leave millrace external (--external:millrace), and install both beside the bundle.'
+    : `Install it with "npm install ${name}".`;
+  return new MillraceError('DRIVER_MISSING', `${user} needs the ${name} package. ${advice}`, { cause });
+}

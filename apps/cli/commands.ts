@@ -101,7 +101,7 @@ export const COMMANDS: Readonly<Record<string, Command>> = {
   },
   'dead-letters': {
     usage: 'list | replay ID... | discard ID...',
-    summary: 'List, replay or discard the events that could not be handled.',
+    summary: 'List, replay or discard the events that could not be handled or sent.',
     details: `  --all             replay or discard every letter, oldest first
   --limit N         list only the oldest N`,
     arity: [1, Infinity],

@@ -32,14 +32,26 @@ function contentOf({ item, raw }: Letter): [label: string, text: string] {
   return isUtf8(bytes) ? ['record', bytes.toString()] : ['record, in base64', raw];
 }
 
+/** Where the event was going, and where it lies. A publish that was never sent lies in no log. */
+function routeOf({ stream, position, subscriber, attempts }: Letter): string[] {
+  const name = pathOf(stream.namespace, stream.key);
+  const whose = subscriber.type === undefined ? subscriber.subscription : pathOf(subscriber.type, subscriber.key);
+  if (subscriber.subscription === '(outbox)')
+    return [`${whose} could not publish to ${name}, on the provider ${stream.provider}. A replay sends it.`];
+  return [
+    `${name} to ${whose}, after ${counted(attempts, 'attempt')}`,
+    `at: partition ${position.partition}, offset ${position.offset}`,
+  ];
+}
+
 function describe(letter: Letter): string[] {
-  const { id, stream, position, subscriber, attempts, error } = letter;
+  const { id, subscriber, error } = letter;
+  if (subscriber.subscription === '(history)')
+    return [id, '  A record of lost data, with no event to replay.', `  loss: ${error.message}`];
   const [label, text] = contentOf(letter);
-  const to = subscriber.type === undefined ? subscriber.subscription : pathOf(subscriber.type, subscriber.key);
   return [
     id,
-    `  ${pathOf(stream.namespace, stream.key)} to ${to}, after ${counted(attempts, 'attempt')}`,
-    `  at: partition ${position.partition}, offset ${position.offset}`,
+    ...routeOf(letter).map((line) => `  ${line}`),
     `  error: ${error.message}`,
     `  ${label}: ${text.length > SHOWN_CHARACTERS ? `${text.slice(0, SHOWN_CHARACTERS)}…` : text}`,
   ];

@@ -17,7 +17,12 @@ function tsxFor(path: string): string | undefined {
 /** Has the project's own tsx, if it has one, compile what is imported from now on. Otherwise it is up to Node. */
 export async function prepareForTypeScript(path: string): Promise<void> {
   const tsx = isTypeScript(path) ? tsxFor(path) : undefined;
-  if (tsx !== undefined) await import(pathToFileURL(tsx).href);
+  if (tsx === undefined) return;
+  // For a CommonJS project tsx would compile Millrace as well, into a second copy, unless Node has required it first.
+  const require = createRequire(import.meta.url);
+  const { exports } = require('millrace/package.json') as { exports: object };
+  for (const entryPoint of Object.keys(exports)) require(`millrace${entryPoint.slice(1)}`);
+  await import(pathToFileURL(tsx).href);
 }
 
 /** What an app module needs, if it failed to load for want of a compiler. */
@@ -29,6 +34,6 @@ export function typeScriptAdvice(path: string, error: unknown): string | undefin
   const needsTsx = isTypeScript(path) && mayNeedCompiler && tsxFor(path) === undefined;
   if (!needsTsx && !NODE_REFUSALS.includes(code)) return undefined;
   return `${message.replace(/\.?$/, '.')}
-To run TypeScript that Node ${process.versions.node} cannot, name a .ts module and install tsx: "npm install --save-dev tsx".
+To run TypeScript that Node ${process.versions.node} cannot, install tsx: "npm install --save-dev tsx".
 Or compile it, and name the JavaScript.`;
 }

@@ -3,37 +3,64 @@ import { counted, empty, grainLink, h, payload, pill, problem, streamLink, updat
 
 const PAGE_SIZE = 25;
 
-function letterCard({ id, item, stream, subscriber, attempts, error }, settled) {
+/** A letter holds an event that was not handled, a grain's publish that was never sent, or a record of lost data. */
+function wordsFor({ stream, subscriber, attempts }) {
+  const name = `${stream.namespace}/${stream.key}`;
+  const party =
+    subscriber.key === undefined
+      ? h('span.name', {}, subscriber.type ?? subscriber.subscription)
+      : grainLink(subscriber);
+  if (subscriber.subscription === '(history)')
+    return { heading: 'Lost data', tag: 'no event', what: 'the record of lost data', warning: 'It records a loss.' };
+  if (subscriber.subscription === '(outbox)') {
+    return {
+      heading: [party, ' → ', streamLink(stream)],
+      tag: 'never sent',
+      what: `the publish to ${name}`,
+      warning: 'Its event will never be published.',
+      action: ['Send', 'Sent'],
+    };
+  }
+  return {
+    heading: [streamLink(stream), ' → ', party],
+    tag: counted(attempts, 'attempt'),
+    what: `the letter from ${name}`,
+    warning: 'Its subscriber will never get the event.',
+    action: ['Replay', 'Replayed'],
+  };
+}
+
+function letterCard(letter, settled) {
+  const { id, item, subscriber, error } = letter;
+  const { heading, tag, what, warning, action } = wordsFor(letter);
   const trouble = h('div');
   async function settle(path, method, done) {
     actions.disabled = true;
     update(trouble);
     try {
       await api(path, { method });
-      settled(element, `${done} the letter from ${stream.namespace}/${stream.key}.`);
+      settled(element, `${done} ${what}.`);
     } catch (failure) {
-      update(trouble, problem({ message: `${method === 'POST' ? 'The replay failed. ' : ''}${failure.message}` }));
+      update(
+        trouble,
+        problem({ message: `${method === 'POST' ? `The ${action[0].toLowerCase()} failed. ` : ''}${failure.message}` }),
+      );
     }
     actions.disabled = false;
   }
   const path = `dead-letters/${encodeURIComponent(id)}`;
-  const replay = () => settle(`${path}/replay`, 'POST', 'Replayed');
-  const discard = () =>
-    confirm('Discard this letter? Its subscriber will never get the event.') && settle(path, 'DELETE', 'Discarded');
+  const replay = () => settle(`${path}/replay`, 'POST', action[1]);
+  const discard = () => confirm(`Discard this letter? ${warning}`) && settle(path, 'DELETE', 'Discarded');
   const actions = h(
     'fieldset',
     {},
-    h('button.primary', { type: 'button', click: replay }, 'Replay'),
+    action !== undefined && h('button.primary', { type: 'button', click: replay }, action[0]),
     h('button', { type: 'button', click: discard }, 'Discard'),
   );
-  const target =
-    subscriber.key === undefined
-      ? h('span.name', {}, subscriber.type ?? subscriber.subscription)
-      : grainLink(subscriber);
   const element = h(
     'article.card.letter',
     {},
-    h('div.title', {}, h('h2', {}, streamLink(stream), ' → ', target), pill(counted(attempts, 'attempt')), actions),
+    h('div.title', {}, h('h2', {}, heading), pill(tag), actions),
     h('p.cause', {}, `${error.name}: ${error.message}`),
     item !== undefined && payload(item),
     h(
@@ -86,7 +113,7 @@ export function letters(_values, _silo, signal) {
       'div.title',
       {},
       h('h1', {}, 'Dead letters'),
-      h('p', {}, 'Events that a subscriber could not handle, oldest first.'),
+      h('p', {}, 'Events that a subscriber could not handle or a grain could not publish, oldest first.'),
       refresh,
     ),
     notice,

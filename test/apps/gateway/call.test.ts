@@ -43,8 +43,10 @@ test('a cached answer is kept for its key and arguments, behind the hook, within
   expect([await scaled('a', 10), await scaled('a', 7), await scaled('b', 10)]).toEqual([10, 14, 0]);
   expect(await scaled('a', 10, { authorization: 'Bearer stranger' })).toMatchObject({ status: 403 });
   expect(await scaled('a', 10, { 'cache-control': 'no-cache' })).toBe(20);
-  await post('/grains/tally/a/add', [1]);
   gateway.setLimits({ cacheBytes: 300 });
+  await scaled('a', 10);
+  await post('/grains/tally/a/add', [1]);
+  expect(await scaled('a', 10)).toBe(20);
   await scaled('c', 1);
   expect(await scaled('a', 10)).toBe(30);
 });

@@ -19,7 +19,7 @@ async function overHttp2(options = {}) {
     session.destroy();
     return app.close();
   });
-  const begin = (path, headers, more) => session.request({ ':path': path, ...headers }, more).setEncoding('utf8');
+  const begin = (path, headers) => session.request({ ':path': path, ...headers }).setEncoding('utf8');
   const post = async (path, body, headers = JSON_TYPE) => {
     const request = begin(path, { ':method': 'POST', ...headers }).end(body);
     const [{ ':status': status }] = await once(request, 'response');
@@ -49,14 +49,14 @@ test('an HTTP/2 host serves publishes, calls and feeds, and checks the authority
 
 test('over HTTP/2, a body with no type is refused, and one that is cut short is not published', async () => {
   const { silo, seen, begin, post } = await overHttp2();
-  const leave = new AbortController();
   const headers = { ':method': 'POST', 'content-type': 'application/x-ndjson' };
-  begin('/streams/notes/a', headers, { signal: leave.signal })
-    .on('error', () => {})
-    .write('1\n2');
-  await expect.poll(() => seen.bodies).toBe(1);
-  leave.abort();
-  await expect.poll(() => seen.errors).toEqual(['The body was cut short.']);
+  for (const [index, reason] of [new Error('Gone.'), undefined].entries()) {
+    const request = begin('/streams/notes/a', headers).on('error', () => {});
+    request.write('1\n2');
+    await expect.poll(() => seen.bodies).toBe(index + 1);
+    request.destroy(reason);
+    await expect.poll(() => seen.errors[index]).toBe('The body was cut short.');
+  }
   expect((await post('/grains/tally/a/add', '[1]', {})).status).toBe(415);
   await silo.drain();
   expect(await silo.grain(Tally, 'a').seen()).toEqual([]);

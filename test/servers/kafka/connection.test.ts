@@ -52,9 +52,9 @@ describe('a listener with TLS and SASL', () => {
     return { ...started, brokers: [`127.0.0.1:${port}`], ssl: { ca } };
   });
 
-  async function oauthBearerProvider() {
+  async function oauthBearerProvider(lifeSeconds = 600) {
     const now = Math.floor(Date.now() / 1000);
-    const parts = [{ alg: 'none' }, { sub: 'silo', iat: now - 5, exp: now + 600 }];
+    const parts = [{ alg: 'none' }, { sub: 'silo', iat: now - 900, exp: now + lifeSeconds }];
     return { value: `${parts.map((part) => Buffer.from(JSON.stringify(part)).toString('base64url')).join('.')}.` };
   }
 
@@ -74,6 +74,29 @@ describe('a listener with TLS and SASL', () => {
     const error = await failureOf(server.brokers, { ssl: server.ssl, sasl: login(mechanism, 'wrong-guess') });
     expect(error.message).toMatch(new RegExp(`^LOG_UNAVAILABLE.*${server.brokers[0]}.*authentication failed`));
     expect(inspect(error, { depth: null })).not.toContain('wrong-guess');
+  });
+
+  test.each([
+    ['has expired', () => oauthBearerProvider(-600), /the token from oauthBearerProvider expired at 2.*invalid_token/],
+    ['is refused', async () => ({ value: PASSWORD }), /the broker refused the token/],
+    ['cannot be had', () => Promise.reject(new Error('no issuer')), /oauthBearerProvider failed: no issuer/],
+    ['never comes', () => new Promise(() => {}), /oauthBearerProvider gave no token within 2000 ms/],
+    ['is no token', async () => PASSWORD, /must resolve to \{ value \}/],
+  ])('says so when a token %s', async (_what, provider, words) => {
+    const sasl = { mechanism: 'oauthbearer', oauthBearerProvider: provider };
+    const error = await failureOf(server.brokers, { ssl: server.ssl, sasl, connectTimeoutMs: 2000 });
+    expect(error.message).toMatch(words);
+    expect(inspect(error, { depth: null })).not.toContain(PASSWORD);
+  });
+
+  test('works again once tokens are current again', async () => {
+    let lifeSeconds = 600;
+    const sasl = { mechanism: 'oauthbearer', oauthBearerProvider: () => oauthBearerProvider(lifeSeconds) };
+    const { log } = await openLog(server.brokers, { ssl: server.ssl, sasl });
+    lifeSeconds = -600;
+    await expect(log.append(0, [entry('k')])).rejects.toThrow(/LOG_UNAVAILABLE.*expired/);
+    lifeSeconds = 600;
+    expect(await log.append(0, [entry('k')])).toEqual([0]);
   });
 
   test('signs in again when a session runs out', async () => {

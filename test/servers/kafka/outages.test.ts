@@ -21,10 +21,19 @@ test('nothing is skipped or repeated when the broker is killed and restarted und
   const { silo, seen, logger } = await kafkaSilo({ brokers, topic, namespace: 'orders', timeoutMs: 3000 });
   const load = startLoad(silo);
   await load.progress();
+  const { log } = await openLog(brokers);
+  await log.append(0, [entry('k'), entry('k')]);
   await server.kill();
   await expect.poll(() => JSON.stringify(logger.lines.filter(({ level }) => level !== 'info'))).toContain(brokers[0]);
   await server.restart();
   await load.progress();
+
+  // A restart begins a new epoch.
+  await log.append(0, [entry('k')]);
+  const { epoch } = await log.bounds(0);
+  expect(epoch).toBeGreaterThan(0);
+  expect((await readAll(log, 0)).map((read) => read.epoch)).toEqual([0, 0, epoch]);
+  expect([await log.endOfEpoch(0, 0), await log.endOfEpoch(0, epoch)]).toEqual([2, 3]);
 
   const expected = await load.stop();
   await silo.drain();
@@ -66,8 +75,24 @@ test('nothing is skipped or repeated while three brokers are in turn killed, sto
   const load = startLoad(silo);
   await load.progress();
 
+  const { topic: unreplicated } = await openLog(brokers, { partitions: 3, replicationFactor: 1 });
   await nodes[0].kill();
   await load.progress();
+
+  // A partition whose only replica is gone fails by name, and by itself.
+  const { log: partial } = await openLog(brokers, { topic: unreplicated });
+  const outcomes = () =>
+    Promise.all(
+      range(3).map((n) =>
+        partial.bounds(n).then(
+          () => 'fine',
+          ({ message }) => message,
+        ),
+      ),
+    );
+  await expect
+    .poll(async () => (await outcomes()).sort())
+    .toEqual([expect.stringMatching(/Partition \d has no leader/), 'fine', 'fine']);
   expect(await leadersAt(nodes[2])).not.toContain(1);
   await rejoin(nodes[0]);
   await nodes[1].kill('SIGTERM');

@@ -40,6 +40,8 @@ export async function createTopic(brokers, { topic = uniqueTopic(), partitions =
   await withAdmin(brokers, async (admin) => {
     await admin.createTopics({ topics: [{ topic, numPartitions: partitions, configEntries }], waitForLeaders: false });
     await expect.poll(() => admin.listTopics()).toContain(topic);
+    // If one leader is not ready, a kafkajs producer sends again to those that were.
+    await expect.poll(() => admin.fetchTopicOffsets(topic)).toHaveLength(partitions);
   });
   return topic;
 }

@@ -1,13 +1,17 @@
 import { Packr } from 'msgpackr';
 import { wrapError } from '../errors.ts';
+import { dropsMarks, withSpareMarks } from './byte-order-mark.ts';
 import type { ClassRegistry, ValueContext } from './context.ts';
-import { lower, type Shape } from './lower.ts';
-import { refuseExtensions } from './plain-pack.ts';
+import { lower } from './lower.ts';
 import { quickPack } from './quick-pack.ts';
 import { raise } from './raise.ts';
+import type { Shape } from './shape.ts';
+import { refuseExtensions } from './survey.ts';
 
 // Standard MessagePack with no records or shared structures, so the bytes need no outside table.
 const packr = new Packr({ useRecords: false, mapsAsObjects: true, variableMapSize: true });
+const needsSpareMarks = dropsMarks((text) => packr.unpack(packr.pack(text)));
+const readable = (bytes: Uint8Array): Uint8Array => (needsSpareMarks ? withSpareMarks(bytes) : bytes);
 
 /** Encodes plain data. */
 export function pack(data: unknown): Uint8Array {
@@ -21,22 +25,23 @@ export function unshared(bytes: Uint8Array): Uint8Array {
 
 /** Bytes in the result are views of `bytes`. */
 export function unpack(bytes: Uint8Array): unknown {
-  return packr.unpack(bytes);
+  return packr.unpack(readable(bytes));
 }
 
 const scratch = Buffer.allocUnsafeSlow(1024);
 
 /** For data with no bytes in it. The decoder makes a DataView of each new buffer, which costs more than this copy. */
 export function unpackPlain(bytes: Uint8Array): unknown {
-  if (bytes.length > scratch.length) return packr.unpack(bytes);
-  scratch.set(bytes);
-  return packr.unpack(scratch, bytes.length);
+  const source = readable(bytes);
+  if (source.length > scratch.length) return packr.unpack(source);
+  scratch.set(source);
+  return packr.unpack(scratch, source.length);
 }
 
 /** Decodes values that were packed one after another. */
 export function unpackAll(bytes: Uint8Array): unknown[] {
   refuseExtensions(bytes);
-  return packr.unpackMultiple(bytes);
+  return packr.unpackMultiple(readable(bytes));
 }
 
 /** Encodes any storable value, or throws `NOT_STORABLE` with a path that starts at `root`. */

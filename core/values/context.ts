@@ -36,12 +36,18 @@ function afterExploring<T>(find: () => T | undefined): T | undefined {
   return find();
 }
 
+const MAX_WARNINGS = 100;
+
 /** The classes whose instances may be stored, under names that outlive renaming and minifying. */
 export class ClassRegistry {
   readonly #names = new Map<object, string>();
   readonly #prototypes = new Map<string, object>();
+  readonly #warn: ((message: string) => void) | undefined;
+  readonly #warned = new Set<string>();
 
-  constructor(classes: Readonly<Record<string, Class>> = {}) {
+  /** `warn` hears of values that are accepted, but do not come back whole. */
+  constructor(classes: Readonly<Record<string, Class>> = {}, warn?: (message: string) => void) {
+    this.#warn = warn;
     for (const [name, type] of Object.entries(classes)) {
       // A class may be listed under an old name too. The first name is the one that is written.
       if (!this.#names.has(type.prototype)) this.#names.set(type.prototype, name);
@@ -51,6 +57,17 @@ export class ClassRegistry {
 
   nameOf(prototype: object): string | undefined {
     return this.#names.get(prototype) ?? afterExploring(() => schemaNames.get(prototype));
+  }
+
+  /** Whether `prototypeOf` has a class to give. */
+  knows(name: string): boolean {
+    return name.startsWith(SCHEMA_PREFIX) ? this.prototypeOf(name) !== Object.prototype : this.#prototypes.has(name);
+  }
+
+  warnOnce(message: string): void {
+    if (this.#warned.has(message) || this.#warned.size >= MAX_WARNINGS) return;
+    this.#warned.add(message);
+    this.#warn?.(message);
   }
 
   prototypeOf(name: string): object {

@@ -12,7 +12,15 @@ export interface ErrorDetails {
 const MAX_TEXT = 16_384;
 const MAX_CAUSES = 4;
 const OWN_SLOTS = new Set(['name', 'message', 'stack', 'cause', '__proto__']);
-const BUILT_IN = new Map([TypeError, RangeError, SyntaxError, ReferenceError].map((type) => [type.name, type]));
+const BUILT_IN = new Map(
+  [TypeError, RangeError, SyntaxError, ReferenceError, EvalError, URIError].map((type) => [type.name, type]),
+);
+
+/** The prototype that a stored error of this name comes back with, unless its class is listed. */
+export function errorPrototype(name: string): object {
+  if (name === 'MillraceError') return MillraceError.prototype;
+  return (name === 'AggregateError' ? AggregateError : (BUILT_IN.get(name) ?? Error)).prototype;
+}
 
 /** Never throws and is bounded in size, since it runs where an error must be recorded whatever it is. */
 export function describeError(error: unknown, depth = 0): ErrorDetails {
@@ -33,8 +41,15 @@ export function describeError(error: unknown, depth = 0): ErrorDetails {
 }
 
 function fieldAsJson(error: Error, field: string): string | undefined {
+  let room = MAX_TEXT;
+  // It gives up early, since a sparse array or a much repeated object has a text that no heap holds.
+  const bounded = (_: string, member: unknown): unknown => {
+    room -= typeof member === 'string' ? 1 + member.length : 1;
+    if (room < 0) throw new RangeError('The field is too large.');
+    return member;
+  };
   try {
-    return JSON.stringify(Reflect.get(error, field));
+    return JSON.stringify(Reflect.get(error, field), bounded);
   } catch {
     return undefined;
   }
@@ -49,7 +64,17 @@ export function reviveError(details: ErrorDetails): Error {
   Object.defineProperty(error, 'message', { ...hidden, value: String(details.message) });
   if (error.name !== details.name) Object.defineProperty(error, 'name', { ...hidden, value: String(details.name) });
   if (details.stack !== undefined) error.stack = String(details.stack);
-  if (details.cause) Object.defineProperty(error, 'cause', { ...hidden, value: reviveError(details.cause) });
+  const { cause } = details;
+  if (cause)
+    Object.defineProperty(error, 'cause', { ...hidden, value: cause instanceof Error ? cause : reviveError(cause) });
   for (const field of Object.keys(details)) if (!OWN_SLOTS.has(field)) Reflect.set(error, field, details[field]);
   return error;
+}
+
+/** A stored AggregateError has its `errors` with it, which a thrown one has not, so it can have its class too. */
+export function reviveStoredError(details: ErrorDetails): Error {
+  const error = reviveError(details);
+  if (details.name !== 'AggregateError') return error;
+  Reflect.deleteProperty(error, 'name');
+  return Object.setPrototypeOf(error, AggregateError.prototype);
 }

@@ -1,6 +1,6 @@
 // Every event, state and record is encoded, and nearly all are small, plain data. Checking and writing those in one
 // pass is about three times as fast as `lower` and then msgpackr, which take all that this gives up on.
-import { MAX_DEPTH } from './lower.ts';
+import { MAX_DEPTH } from './refusal.ts';
 
 const POOL_BYTES = 16_384;
 const MAX_VALUE_BYTES = 4096;
@@ -50,9 +50,9 @@ function write(value: unknown, depth: number): boolean {
   }
   if (typeof value !== 'object') return value === undefined && allowsBytes && writeUndefined();
   if (depth >= MAX_DEPTH) return false;
-  if (Array.isArray(value)) return writeList(value, depth + 1);
-  if (Object.getPrototypeOf(value) === Object.prototype)
-    return writeFields(value as Record<string, unknown>, depth + 1);
+  const prototype: unknown = Object.getPrototypeOf(value);
+  if (Array.isArray(value)) return prototype === Array.prototype && writeList(value, depth + 1);
+  if (prototype === Object.prototype) return writeFields(value as Record<string, unknown>, depth + 1);
   return allowsBytes && value instanceof Uint8Array && writeBytes(value);
 }
 

@@ -1,13 +1,16 @@
 import { MillraceError, quote } from '../errors.ts';
 import type { GrainAddress, ValueContext } from './context.ts';
-import { type ErrorDetails, reviveError } from './error-details.ts';
-import { type Shape, TYPED_ARRAYS } from './lower.ts';
+import { type ErrorDetails, reviveStoredError } from './error-details.ts';
+import { isIndex } from './own-fields.ts';
+import { type OwnFields, type Shape, TYPED_ARRAYS } from './shape.ts';
 
 /** Undoes `lower`, in place, on freshly decoded data. A shape can come from a broker, so it is not trusted. */
 export function raise(data: unknown, shape: Shape | undefined, context: ValueContext): unknown {
   if (shape === undefined) return data;
-  if (Array.isArray(shape))
-    return revive(String(shape[0]), raise(data, shape[1] as Shape | undefined, context), context);
+  if (Array.isArray(shape)) {
+    const value = revive(String(shape[0]), raise(data, shape[1] as Shape | undefined, context), context);
+    return shape[2] === undefined ? value : withFields(value, shape[2] as OwnFields, context);
+  }
 
   const container = data as Record<string, unknown>;
   for (const [member, inner] of Object.entries(shape)) {
@@ -16,6 +19,27 @@ export function raise(data: unknown, shape: Shape | undefined, context: ValueCon
     container[member] = raise(present ? container[member] : undefined, inner as Shape, context);
   }
   return container;
+}
+
+function withFields(value: unknown, { data, shape, hidden = [] }: OwnFields, context: ValueContext): unknown {
+  if (!isBuiltInKind(value) || !Array.isArray(hidden)) throw mismatch('fields');
+  for (const [field, member] of Object.entries(raise(data, shape, context) as object)) {
+    // An array's length would make a few bytes stand for a great many.
+    if (Array.isArray(value) && (field === 'length' || isIndex(field))) throw mismatch(field);
+    const enumerable = !hidden.includes(field);
+    Object.defineProperty(value, field, { value: member, enumerable, writable: true, configurable: true });
+  }
+  return value;
+}
+
+const isBuiltInKind = (value: unknown): boolean =>
+  ArrayBuffer.isView(value) || [Array, Date, Map, Set, ArrayBuffer, Error].some((type) => value instanceof type);
+
+/** A subclass of a built-in kind is still of use as that kind, to a reader that does not list it. */
+function asClass(name: string, data: unknown, { classes }: ValueContext): unknown {
+  if (classes.knows(name) || !isBuiltInKind(data)) return Object.setPrototypeOf(data, classes.prototypeOf(name));
+  classes.warnOnce(`A stored ${quote(name)} comes back without its class. List that class in \`classes\`.`);
+  return data;
 }
 
 function mismatch(what: string): MillraceError {
@@ -61,11 +85,11 @@ function revive(kind: string, data: unknown, context: ValueContext): unknown {
     case 'ArrayBuffer':
       return ownBytes(data);
     case 'error':
-      return reviveError(data as ErrorDetails);
+      return reviveStoredError(data as ErrorDetails);
     case 'grain':
       return context.reference(String((data as GrainAddress).type), String((data as GrainAddress).key));
   }
-  if (kind.startsWith('class ')) return Object.setPrototypeOf(data, context.classes.prototypeOf(kind.slice(6)));
+  if (kind.startsWith('class ')) return asClass(kind.slice(6), data, context);
   const typedArray = TYPED_ARRAYS.find((type) => type.name === kind);
   if (typedArray === undefined) throw mismatch(kind);
   return Reflect.construct(typedArray, [ownBytes(data)]);

@@ -1,11 +1,14 @@
 import { createHash } from 'node:crypto';
-import { constants, createReadStream } from 'node:fs';
-import { copyFile, mkdir, open, readdir, readFile, rm, stat, writeFile } from 'node:fs/promises';
+import { createReadStream, createWriteStream } from 'node:fs';
+import { mkdir, readdir, readFile, rm, stat, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
+import { pipeline } from 'node:stream/promises';
 import { MillraceError, wrapError } from '../../core/errors.ts';
 import { shape, text } from '../../core/options.ts';
-import { flushDirectory, prepareDirectory } from './data-directory.ts';
+import { checkFormat, flushDirectory, flushFile, prepareDirectory } from './data-directory.ts';
+import { checkDataFile } from './data-file.ts';
 import { Database } from './database.ts';
+import { jumpOffsets } from './offset-jump.ts';
 import { readerPids } from './ownership.ts';
 
 const DATA = 'data.mdb';
@@ -43,11 +46,6 @@ async function sumsOf(path: string): Promise<string> {
   return sums;
 }
 
-async function flush(path: string): Promise<void> {
-  const file = await open(path, 'r+');
-  await file.sync().finally(() => file.close());
-}
-
 async function withDatabase<T>(path: string, use: (database: Database) => T | Promise<T>): Promise<T> {
   const database = await Database.open(path);
   try {
@@ -68,7 +66,7 @@ async function fill(
     for (const [name, write] of Object.entries(files)) {
       begun.push(join(path, name));
       await write(join(path, name));
-      await flush(join(path, name));
+      await flushFile(join(path, name));
       await flushDirectory(path);
     }
     return { bytes: (await stat(join(path, DATA))).size };
@@ -80,27 +78,35 @@ async function fill(
   }
 }
 
+/** Unlike `copyFile` it leaves the mode behind, since a backup may have been made read-only. */
 const copyOf = (from: string, name: string) => (file: string) =>
-  copyFile(join(from, name), file, constants.COPYFILE_EXCL);
+  pipeline(createReadStream(join(from, name), { highWaterMark: 2 ** 20 }), createWriteStream(file, { flags: 'wx' }));
 
 /** Copies an embedded store, as of one commit, into a new or empty directory. Silos may go on using the store meanwhile. */
 export async function backupStore(options: BackupOptions): Promise<{ bytes: number }> {
   backupOptions(options, 'backupStore options');
   const [from, to] = [resolve(options.dataDir), resolve(options.backupDir)];
-  if (!(await namesIn(from)).includes(DATA)) throw new MillraceError('NOT_FOUND', `There is no store in ${from}.`);
+  if (!(await namesIn(from)).some((name) => name === DATA || name === FORMAT))
+    throw new MillraceError('NOT_FOUND', `There is no store in ${from}.`);
   if ((await namesIn(to)).length > 0) {
     throw new MillraceError('INVALID_ARGUMENT', `${to} is not empty. A backup needs a new or empty directory.`);
   }
   await prepareDirectory(from);
   return fill(to, {
-    [DATA]: () => withDatabase(from, ({ lmdb }) => lmdb.backup(to, false)),
+    [DATA]: async (file) => {
+      await withDatabase(from, ({ lmdb }) => lmdb.backup(to, false));
+      // Nothing writes to the copy, so unlike the original it can be walked to a verdict.
+      await checkDataFile(file, true);
+    },
     [FORMAT]: copyOf(from, FORMAT),
     [SUMS]: async (file) => writeFile(file, await sumsOf(to), { flag: 'wx' }),
   });
 }
 
 function isInUse(path: string): Promise<boolean> {
-  return withDatabase(path, (database) => readerPids(database).length > 0).catch(() => false);
+  return checkDataFile(join(path, DATA))
+    .then(() => withDatabase(path, (database) => readerPids(database).length > 0))
+    .catch(() => false);
 }
 
 /** Checks a backup against its checksums, and copies it into a new or empty data directory. It never replaces data. */
@@ -121,6 +127,14 @@ export async function restoreStore(options: BackupOptions): Promise<{ bytes: num
   if ((await readFile(join(from, SUMS), 'utf8')) !== (await sumsOf(from))) {
     throw new MillraceError('CORRUPT_DATA', `The backup in ${from} does not match its ${SUMS}.`);
   }
+  checkFormat(from, await readFile(join(from, FORMAT), 'utf8'));
+  await checkDataFile(join(from, DATA), true);
   // A silo refuses data that has no FORMAT, so a restore that is cut short cannot pass for a whole one.
-  return fill(to, { [DATA]: copyOf(from, DATA), [FORMAT]: copyOf(from, FORMAT) });
+  return fill(to, {
+    [DATA]: async (file) => {
+      await copyOf(from, DATA)(file);
+      await withDatabase(to, jumpOffsets).finally(() => rm(join(to, 'lock.mdb'), { force: true }));
+    },
+    [FORMAT]: copyOf(from, FORMAT),
+  });
 }

@@ -1,9 +1,18 @@
 import { randomUUID } from 'node:crypto';
-import { access, constants, mkdir, open, readFile, rename, rm } from 'node:fs/promises';
+import { access, constants, mkdir, open, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { MillraceError, messageOf, quote } from '../../core/errors.ts';
+import { checkDataFile } from './data-file.ts';
 
 const FORMAT = 1;
+/** It is there from before `FORMAT` until `data.mdb` is durable, and so tells a first start from a loss. */
+const CREATING = 'CREATING';
+
+const exists = (path: string): Promise<boolean> =>
+  access(path).then(
+    () => true,
+    () => false,
+  );
 
 const codeOf = (error: unknown): string | undefined => (error as NodeJS.ErrnoException).code;
 
@@ -14,16 +23,18 @@ export async function prepareDirectory(path: string): Promise<void> {
     if (created !== undefined) await flushDirectory(dirname(created));
     await access(path, constants.W_OK);
     // The marker is written before the database, so looking in the other order cannot misjudge a start under way.
-    const hasData = await access(join(path, 'data.mdb')).then(
-      () => true,
-      () => false,
-    );
+    const hasData = await exists(join(path, 'data.mdb'));
     const marker = await readFile(join(path, 'FORMAT'), 'utf8').catch((error) => {
       if (codeOf(error) !== 'ENOENT') throw error;
     });
-    if (marker !== undefined) checkFormat(path, marker);
-    else if (!hasData) await writeFormat(path);
-    else {
+    if (marker !== undefined) {
+      checkFormat(path, marker);
+      if (!(await exists(join(path, CREATING)))) await checkDataFile(join(path, 'data.mdb'));
+    } else if (!hasData) {
+      await writeFile(join(path, CREATING), '');
+      await flushDirectory(path);
+      await writeFormat(path);
+    } else {
       throw new MillraceError(
         'CORRUPT_DATA',
         `${path} holds a data.mdb but no FORMAT file, so it may be another program's. Choose another dataDir.`,
@@ -42,7 +53,20 @@ export async function prepareDirectory(path: string): Promise<void> {
   }
 }
 
-function checkFormat(path: string, marker: string): void {
+/** Call it once LMDB has opened the directory. From then on, a missing or empty `data.mdb` is a loss. */
+export async function finishCreation(path: string): Promise<void> {
+  if (!(await exists(join(path, CREATING)))) return;
+  await flushFile(join(path, 'data.mdb'));
+  await flushDirectory(path);
+  await rm(join(path, CREATING), { force: true });
+}
+
+export async function flushFile(path: string): Promise<void> {
+  const file = await open(path, 'r+');
+  await file.sync().finally(() => file.close());
+}
+
+export function checkFormat(path: string, marker: string): void {
   const format = /^millrace ([1-9]\d{0,8})$/.exec(marker.trim())?.[1];
   if (format === undefined) {
     throw new MillraceError(

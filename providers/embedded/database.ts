@@ -62,9 +62,9 @@ export class Database {
     return new Database(lmdb as Lmdb, getLastVersion);
   }
 
-  get(key: Buffer): Buffer | undefined {
+  get(key: Buffer, newestFormat?: number): Buffer | undefined {
     const value = this.lmdb.getBinary(key);
-    return value && checkValue(value);
+    return value && checkValue(value, newestFormat);
   }
 
   /** Spares a copy, but the bytes last only until the next read. */

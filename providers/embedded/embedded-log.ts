@@ -5,7 +5,7 @@ import type { StoreLogOptions } from '../../core/ports/store.ts';
 import { checkOffset, checkPartition, MAX_ENTRY_BYTES, pageLimit, Waiters } from '../memory/local-log.ts';
 import type { Database } from './database.ts';
 import type { Environment, Plan } from './environment.ts';
-import { encodeNumbers, numberAt, numbersBytes, Space, serviceKey } from './layout.ts';
+import { encodeNumbers, GAPPED_LOG_FORMAT, numberAt, numbersBytes, Space, serviceKey } from './layout.ts';
 import { type Appended, Partition } from './partition.ts';
 import { Trimmer } from './trimmer.ts';
 
@@ -20,7 +20,7 @@ interface OpenLog {
 
 /** The stored description of the log under `key`, and the change that creates it if it is new. */
 function findOrCreate(database: Database, key: Buffer, partitions: number): Plan<Buffer> {
-  const existing = database.get(key);
+  const existing = database.get(key, GAPPED_LOG_FORMAT);
   if (existing !== undefined) return { changes: [], result: existing };
   const countKey = Buffer.from(Space.logCount);
   const count = database.get(countKey);
@@ -59,6 +59,7 @@ export class EmbeddedLog implements Log {
       'LOG_UNAVAILABLE',
       (database) => new Trimmer(environment, database, log, { ...this.#options, partitions }),
     );
+    await trimmer.makeRoom();
     const stopListening = environment.turns?.listen(() => this.#noticeAppends(environment, log));
     this.#open = { environment, log, partitions, trimmer, stopListening };
     const incarnation = stored.toString('latin1', numbersBytes(2));
@@ -67,13 +68,17 @@ export class EmbeddedLog implements Log {
 
   async append(partition: number, entries: readonly NewEntry[]): Promise<number[]> {
     const { environment, log, trimmer } = this.#opened(partition);
-    const { offsets, bytes, appended } = await environment.update('LOG_UNAVAILABLE', (database) =>
-      new Partition(database, { log, partition }).planAppend(entries),
-    );
+    const { offsets, bytes, appended } = await environment
+      .update('LOG_UNAVAILABLE', (database) => new Partition(database, { log, partition }).planAppend(entries))
+      .catch((error: unknown) => {
+        // On a full disk no append succeeds, so none would set off the trimming that lets one.
+        void trimmer.makeRoom();
+        throw error;
+      });
     if (appended !== undefined && this.#awaitedEnds.get(partition) === appended.from)
       this.#handedOver.set(partition, appended);
     this.#wake(partition);
-    trimmer.appended(bytes);
+    trimmer.appended(bytes, appended?.timestamp);
     return offsets;
   }
 
@@ -92,7 +97,12 @@ export class EmbeddedLog implements Log {
   }
 
   bounds(partition: number): Promise<LogBounds> {
-    return this.#look(partition, ({ start, end, droppedUntil }) => ({ start, end, droppedUntil }));
+    return this.#look(partition, ({ start, end, droppedUntil, gaps }) => ({
+      start,
+      end,
+      droppedUntil,
+      ...(gaps.length > 0 && { gaps }),
+    }));
   }
 
   offsetAt(partition: number, timestamp: number): Promise<number> {

@@ -1,13 +1,16 @@
 import { setImmediate } from 'node:timers/promises';
 import { MillraceError, wrapError } from '../../core/errors.ts';
 import type { StoreContext } from '../../core/ports/store.ts';
-import { flushDirectory, prepareDirectory } from './data-directory.ts';
+import { finishCreation, flushDirectory, prepareDirectory } from './data-directory.ts';
 import { type Change, Database } from './database.ts';
 import { Space } from './layout.ts';
 import { claim, newSeat, release } from './ownership.ts';
+import { Reserve } from './reserve.ts';
 import { Turns } from './turns.ts';
 
 const SWEEP_MS = 1000;
+/** LMDB uses a freed page again only after this many further commits. */
+const COMMITS_UNTIL_REUSE = 2;
 
 type Failure = 'STORE_UNAVAILABLE' | 'LOG_UNAVAILABLE';
 
@@ -25,9 +28,25 @@ export interface Outcome<Result> {
 
 interface Job {
   readonly failure: Failure;
-  plan(database: Database): Plan<unknown>;
+  /** Whether it frees pages, and so may use the reserve. */
+  readonly frees: boolean;
+  plan(database: Database, scarce: boolean): Plan<unknown>;
   resolve(outcome: Outcome<unknown>): void;
   reject(error: unknown): void;
+}
+
+function failureOf(failure: Failure, what: string, cause: unknown): MillraceError {
+  const damaged = /MDB_(INVALID|CORRUPTED|PAGE_NOTFOUND|VERSION_MISMATCH)/.test(String(cause));
+  return wrapError(damaged ? 'CORRUPT_DATA' : failure, what, cause);
+}
+
+function bytesOf(changes: readonly Change[]): number {
+  let bytes = 0;
+  for (const { value, puts = [] } of changes) {
+    bytes += value?.length ?? 0;
+    for (const row of puts) bytes += row.key.length + row.value.length;
+  }
+  return bytes;
 }
 
 /** One service's hold on a data directory. All that is written while a commit is in flight shares the next flush. */
@@ -36,6 +55,7 @@ export class Environment {
   /** Only a silo of a cluster has others to take turns with. */
   readonly turns: Turns | undefined;
   readonly #path: string;
+  readonly #reserve: Reserve;
   readonly #seat = newSeat();
   #database: Promise<Database> | undefined;
   #queue: Job[] = [];
@@ -45,6 +65,7 @@ export class Environment {
 
   constructor(path: string, context: StoreContext) {
     this.#path = path;
+    this.#reserve = new Reserve(path);
     this.context = context;
     this.turns = context.shared ? new Turns(path, context.logger) : undefined;
   }
@@ -58,20 +79,29 @@ export class Environment {
       if (this.turns) database.refresh();
       return look(database);
     } catch (cause) {
-      throw wrapError(failure, `Could not read ${this.#path}`, cause);
+      throw failureOf(failure, `Could not read ${this.#path}`, cause);
     }
   }
 
   /** Calls `plan` just before the next commit, and resolves once that is flushed. */
-  async write<Result>(failure: Failure, plan: (database: Database) => Plan<Result>): Promise<Outcome<Result>> {
+  write<Result>(failure: Failure, plan: (database: Database) => Plan<Result>): Promise<Outcome<Result>> {
+    return this.#enqueue(failure, false, plan);
+  }
+
+  /** Like `write`, for a plan that deletes. If its commit fails it is made again, as `scarce`, and gets the reserve. */
+  free<Result>(plan: (database: Database, scarce: boolean) => Plan<Result>): Promise<Outcome<Result>> {
+    return this.#enqueue('LOG_UNAVAILABLE', true, plan);
+  }
+
+  async #enqueue<Result>(failure: Failure, frees: boolean, plan: Job['plan']): Promise<Outcome<Result>> {
     this.#checkOpen(failure);
     try {
       return await new Promise<Outcome<Result>>((resolve, reject) => {
-        this.#queue.push({ failure, plan, resolve: resolve as Job['resolve'], reject });
+        this.#queue.push({ failure, frees, plan, resolve: resolve as Job['resolve'], reject });
         this.#writing ??= this.#writeAll();
       });
     } catch (cause) {
-      throw wrapError(failure, `Could not write to ${this.#path}`, cause);
+      throw failureOf(failure, `Could not write to ${this.#path}`, cause);
     }
   }
 
@@ -96,6 +126,7 @@ export class Environment {
     this.#closed = true;
     clearInterval(this.#sweeper);
     await this.#writing;
+    await this.#reserve.settled;
     this.turns?.close();
     const database = await this.#database?.catch(() => undefined);
     if (database === undefined) return;
@@ -111,8 +142,7 @@ export class Environment {
   #connected(): Promise<Database> {
     this.#database ??= this.#connect().catch((cause) => {
       this.#database = undefined;
-      const invalid = /MDB_(INVALID|CORRUPTED|VERSION_MISMATCH)/.test(String(cause));
-      throw wrapError(invalid ? 'CORRUPT_DATA' : 'STORE_UNAVAILABLE', `Could not open ${this.#path}`, cause);
+      throw failureOf('STORE_UNAVAILABLE', `Could not open ${this.#path}`, cause);
     });
     return this.#database;
   }
@@ -121,7 +151,12 @@ export class Environment {
     await prepareDirectory(this.#path);
     const database = await Database.open(this.#path);
     try {
-      await claim(database, this.#path, this.context, this.#seat);
+      await finishCreation(this.#path);
+      const enter = (): Promise<void> => claim(database, this.#path, this.context, this.#seat);
+      // A silo must be able to start on a full disk, or nothing could trim it.
+      await enter().catch((error) =>
+        error instanceof MillraceError ? Promise.reject(error) : this.#reserve.spend(enter),
+      );
       await flushDirectory(this.#path);
       return database;
     } catch (error) {
@@ -145,18 +180,39 @@ export class Environment {
         if (jobs.length > 0) await this.#commit(await this.#connected(), jobs);
       } catch (error) {
         await this.#dropIfBroken();
-        for (const job of jobs) job.reject(error);
+        for (const job of jobs) if (!job.frees) job.reject(error);
+        await this.#rescue(jobs.filter((job) => job.frees));
       }
       endTurn?.();
     } while (this.#queue.length > 0);
     this.#writing = undefined;
   }
 
-  async #commit(database: Database, jobs: readonly Job[]): Promise<void> {
+  /** Nothing else of this silo's is written meanwhile, so the reserve's room goes to these jobs alone. */
+  async #rescue(jobs: readonly Job[]): Promise<void> {
+    if (jobs.length === 0) return;
+    try {
+      await this.#reserve.spend(async () => {
+        const database = await this.#connected();
+        await this.#commit(database, jobs, true);
+        for (let commits = 0; commits < COMMITS_UNTIL_REUSE; commits++) {
+          database.refresh();
+          const key = Buffer.from(Space.logCount);
+          const value = database.get(key);
+          await database.commit([{ key, value, stamp: database.stampOf(value) }]);
+        }
+      });
+    } catch (error) {
+      await this.#dropIfBroken();
+      for (const job of jobs) job.reject(error);
+    }
+  }
+
+  async #commit(database: Database, jobs: readonly Job[], scarce = false): Promise<void> {
     database.refresh();
     const planned = jobs.flatMap((job) => {
       try {
-        return { job, ...job.plan(database) };
+        return { job, ...job.plan(database, scarce) };
       } catch (error) {
         job.reject(error);
         return [];
@@ -170,6 +226,7 @@ export class Environment {
       position += plan.changes.length;
       plan.job.resolve({ applied: applied.slice(first, position), result: plan.result });
     }
+    if (!scarce) this.#reserve.wrote(bytesOf(changes));
   }
 
   /** After a failed write of its root page LMDB refuses everything until it is opened again, which the next call does. */

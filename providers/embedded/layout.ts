@@ -3,6 +3,8 @@ import { MillraceError } from '../../core/errors.ts';
 
 /** The first byte of every value. */
 export const VALUE_FORMAT = 1;
+/** That of a log's description once its offsets have gaps, so that a release which would misread them refuses it. */
+export const GAPPED_LOG_FORMAT = 2;
 
 /** The first byte of every key. */
 export const Space = {
@@ -45,9 +47,9 @@ export function partitionKey(space: Space, { log, partition }: PartitionId, ...n
   return key;
 }
 
-export function checkValue(value: Buffer): Buffer {
+export function checkValue(value: Buffer, newestFormat = VALUE_FORMAT): Buffer {
   const format = value.length > 0 ? (value[0] as number) : 0;
-  if (format === VALUE_FORMAT) return value;
+  if (format >= VALUE_FORMAT && format <= newestFormat) return value;
   throw format > VALUE_FORMAT
     ? new MillraceError('FORMAT_TOO_NEW', `A stored value is in format ${format}. Upgrade Millrace.`)
     : new MillraceError('CORRUPT_DATA', 'A stored value does not start with a format byte.');

@@ -1,8 +1,8 @@
 import { MillraceError } from '../../core/errors.ts';
 import type { LogBounds, LogEntry, LogPage, NewEntry, StreamId } from '../../core/ports/log.ts';
 import { PAGE_BYTES } from '../memory/local-log.ts';
-import { firstIndex } from '../memory/sorted-set.ts';
-import type { Change, Database } from './database.ts';
+import { nextStamp, offsetAtTime, type Step, type Timeline } from '../memory/timeline.ts';
+import type { Change, Database, Row } from './database.ts';
 import type { Plan } from './environment.ts';
 import { idKeys, numberEntries } from './id-index.ts';
 import {
@@ -15,11 +15,14 @@ import {
   Space,
 } from './layout.ts';
 import { encodePacks, entryCount, idCount, PackReader } from './pack.ts';
-import { StreamIndex, streamHash } from './stream-index.ts';
+import { type Gap, StreamIndex, streamHash } from './stream-index.ts';
 
 /** Each end of a partition has its own row, so that an append and a trim never stand in each other's way. */
 const START = 0;
 const END = 1;
+/** These two are rare, and are written with the end. */
+const STEPS = 2;
+const GAPS = 3;
 const END_NUMBERS = 3;
 const PAGE_SIZE = 4096;
 
@@ -50,7 +53,7 @@ export interface Appended {
 }
 
 /** One partition in one snapshot: what it holds, and the changes that would lengthen or trim it. */
-export class Partition implements LogBounds {
+export class Partition implements LogBounds, Timeline {
   readonly #database: Database;
   readonly #where: PartitionId;
   readonly #index: StreamIndex;
@@ -81,11 +84,31 @@ export class Partition implements LogBounds {
     return this.#end.bytes - this.#start.bytes;
   }
 
+  get lastTimestamp(): number {
+    return this.#end.value ? numberAt(this.#end.value, 2) : 0;
+  }
+
+  get steps(): Step[] {
+    return this.#list(STEPS, ['offset', 'before', 'after']);
+  }
+
+  /** Those that retention has not passed, in order. */
+  get gaps(): Gap[] {
+    return this.#list(GAPS, ['from', 'to']).filter(({ to }) => to > this.start);
+  }
+
   planAppend(entries: readonly NewEntry[]): Plan<{ offsets: number[]; bytes: number; appended?: Appended }> {
     const { offsets, fresh, rows } = numberEntries(this.#database, this.#where, entries, this.end);
     if (fresh.length === 0) return { changes: [], result: { offsets, bytes: 0 } };
-    const { key, stamp, value: old } = this.#end;
-    const timestamp = Math.max(Date.now(), old ? numberAt(old, 2) : 0);
+    const { key, stamp } = this.#end;
+    const { timestamp, steps } = nextStamp(this, Date.now());
+    if (steps)
+      rows.push(
+        this.#listRow(
+          STEPS,
+          steps.flatMap(({ offset, before, after }) => [offset, before, after]),
+        ),
+      );
     let end = this.end;
     let bytes = 0;
     for (const pack of encodePacks(fresh)) {
@@ -102,6 +125,14 @@ export class Partition implements LogBounds {
     };
   }
 
+  /** Leaves a gap, after which the next entry gets `offset`. */
+  planJump(offset: number): Change {
+    const { key, stamp, bytes } = this.#end;
+    const gaps = [...this.gaps, { from: this.end, to: offset }].flatMap(({ from, to }) => [from, to]);
+    const puts = [...this.#index.close({ end: this.end, tail: this.#tail() }), this.#listRow(GAPS, gaps)];
+    return { key, stamp, value: encodeNumbers([offset, bytes, this.lastTimestamp]), puts };
+  }
+
   /** Adds to `trim` the pack at its start. */
   trimPack(trim: Trim): void {
     const { key, pack, reader } = this.#packAt(trim.start);
@@ -111,7 +142,6 @@ export class Partition implements LogBounds {
       for (const idKey of idKeys(this.#where, entries)) if (idKey) trim.deletes.push(idKey);
     }
     trim.start = reader.end;
-    trim.droppedUntil = timeOf(key);
     trim.bytes += weigh(pack);
   }
 
@@ -132,14 +162,15 @@ export class Partition implements LogBounds {
       bytes += value.length;
       if (entries.length >= limit || bytes >= PAGE_BYTES) break;
     }
-    return { entries, next: from + entries.length };
+    return { entries, next: (entries.at(-1)?.offset ?? this.end - 1) + 1 };
   }
 
   streamPage(from: number, limit: number, stream: StreamId): LogPage {
     const entries: LogEntry[] = [];
     let bytes = 0;
     let reader: PackReader | undefined;
-    for (const offset of this.#index.offsets(streamHash(stream), from, { end: this.end, tail: this.#tail() })) {
+    const edge = { end: this.end, tail: this.#tail() };
+    for (const offset of this.#index.offsets(streamHash(stream), from, edge, this.gaps)) {
       if (entries.length >= limit) return { entries, next: offset };
       if (reader === undefined || offset >= reader.end) {
         // The payloads keep their whole packs in memory, so it is the packs that count.
@@ -155,14 +186,17 @@ export class Partition implements LogBounds {
     return { entries, next: this.end };
   }
 
-  /** The time of the entry at an offset, and `Infinity` at the end. */
   timeAt(offset: number): number {
     const [key] = offset < this.end ? this.#database.keys(...this.#packsFrom(offset), 1) : [];
     return key ? timeOf(key) : Number.POSITIVE_INFINITY;
   }
 
   offsetAt(timestamp: number): number {
-    return this.start + firstIndex(this.end - this.start, (index) => this.timeAt(this.start + index) >= timestamp);
+    let offset = offsetAtTime(this, timestamp, Date.now());
+    // The start stands for itself even in a gap, since it tells the caller that retention may have taken something.
+    if (offset === this.start && offset > 0) return offset;
+    for (const { from, to } of this.gaps) if (offset >= from && offset < to) offset = to;
+    return offset;
   }
 
   #edge(which: number): Edge {
@@ -170,6 +204,20 @@ export class Partition implements LogBounds {
     const value = this.#database.get(key);
     const stamp = this.#database.stampOf(value);
     return { key, stamp, value, offset: value ? numberAt(value, 0) : 0, bytes: value ? numberAt(value, 1) : 0 };
+  }
+
+  #list<Field extends string>(which: number, fields: readonly Field[]): Record<Field, number>[] {
+    const value = this.#database.get(partitionKey(Space.edge, this.#where, which));
+    const items: Record<Field, number>[] = [];
+    for (let first = 0; value !== undefined && numbersBytes(first) < value.length; first += fields.length) {
+      const item = Object.fromEntries(fields.map((field, place) => [field, numberAt(value, first + place)]));
+      items.push(item as Record<Field, number>);
+    }
+    return items;
+  }
+
+  #listRow(which: number, numbers: readonly number[]): Row {
+    return { key: partitionKey(Space.edge, this.#where, which), value: encodeNumbers(numbers) };
   }
 
   #tail(): Buffer {

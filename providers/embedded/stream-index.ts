@@ -8,7 +8,7 @@ import { firstIndex } from '../memory/sorted-set.ts';
 import type { Database, Row } from './database.ts';
 import { encodeNumbers, type PartitionId, partitionKey, Space } from './layout.ts';
 
-const BLOCK_ENTRIES = 256;
+export const BLOCK_ENTRIES = 256;
 const FAN_OUT = 32;
 const TOP_LEVEL = 2;
 const HASH_BYTES = 4;
@@ -17,6 +17,18 @@ const PAIR_BYTES = 8;
 const NOTHING = Buffer.alloc(0);
 
 const spanOf = (level: number): number => BLOCK_ENTRIES * FAN_OUT ** level;
+
+/** Offsets that a restore has passed over. No row is written for a span that lies within them. */
+export interface Gap {
+  readonly from: number;
+  readonly to: number;
+}
+
+/** The lowest offset at which a gap from `end` may stop, since the spans that `end` lies in are closed for good. */
+export const firstOffsetAfterGap = (end: number): number => end - (end % spanOf(TOP_LEVEL)) + spanOf(TOP_LEVEL);
+
+const gapOver = (gaps: readonly Gap[], start: number, end: number): Gap | undefined =>
+  gaps.find(({ from, to }) => from <= start && end <= to);
 
 function mix(seed: number, text: string): number {
   let hash = seed;
@@ -59,6 +71,12 @@ export interface IndexEdge {
   readonly tail: Buffer;
 }
 
+interface Query extends IndexEdge {
+  readonly hash: number;
+  readonly from: number;
+  readonly gaps: readonly Gap[];
+}
+
 /** The index of one partition, in one snapshot. */
 export class StreamIndex {
   readonly #database: Database;
@@ -91,23 +109,32 @@ export class StreamIndex {
     return { rows, tail: hashes.subarray(position) };
   }
 
+  /** The rows of the spans that are unfinished, for a gap that begins at the edge. */
+  close({ end, tail }: IndexEdge): Row[] {
+    const rows: Row[] = [];
+    for (let level = 0; level <= TOP_LEVEL; level++) {
+      const filled = end % spanOf(level);
+      if (filled === 0) continue;
+      const spanEnd = end - filled + spanOf(level);
+      const value = level === 0 ? Buffer.concat([encodeNumbers([]), tail]) : this.#summarise(level, spanEnd, rows);
+      rows.push({ key: this.#key(level, spanEnd), value });
+    }
+    return rows;
+  }
+
   /** In order, the offsets from `from` on whose streams have this hash. */
-  *offsets(hash: number, from: number, edge: IndexEdge): Generator<number> {
+  *offsets(hash: number, from: number, edge: IndexEdge, gaps: readonly Gap[]): Generator<number> {
     const span = spanOf(TOP_LEVEL);
-    for (let start = from - (from % span); start < edge.end; start += span) {
-      yield* this.#search(TOP_LEVEL, start, { hash, from, ...edge });
+    for (let start = from - (from % span); start < edge.end; ) {
+      const gap = gapOver(gaps, start, start + span);
+      if (gap === undefined) yield* this.#search(TOP_LEVEL, start, { hash, from, gaps, ...edge });
+      start = gap === undefined ? start + span : gap.to - (gap.to % span);
     }
   }
 
   /** The keys of the blocks and tables whose spans end after `from` and no later than `to`. */
   keysBetween(from: number, to: number): Buffer[] {
-    const keys: Buffer[] = [];
-    for (let level = 0; level <= TOP_LEVEL; level++) {
-      const span = spanOf(level);
-      for (let spanEnd = from - (from % span) + span; spanEnd <= to; spanEnd += span)
-        keys.push(this.#key(level, spanEnd));
-    }
-    return keys;
+    return [...this.#database.keys(this.#key(0, from + 1), this.#key(0, to + 1))];
   }
 
   #key(level: number, spanEnd: number): Buffer {
@@ -117,15 +144,15 @@ export class StreamIndex {
   #summarise(level: number, spanEnd: number, unwritten: readonly Row[]): Buffer {
     const parts = Array.from({ length: FAN_OUT }, (_, index) => {
       const key = this.#key(level - 1, spanEnd - (FAN_OUT - 1 - index) * spanOf(level - 1));
-      // A part is missing if retention has taken it.
+      // A part is missing if retention has taken it, or it lies in a gap.
       return this.#database.get(key) ?? unwritten.find((row) => row.key.equals(key))?.value ?? NOTHING;
     });
     return encodeTable(parts, level === 1 ? HASH_BYTES : PAIR_BYTES);
   }
 
-  *#search(level: number, start: number, query: IndexEdge & { hash: number; from: number }): Generator<number> {
+  *#search(level: number, start: number, query: Query): Generator<number> {
     const spanEnd = start + spanOf(level);
-    if (spanEnd <= query.from || start >= query.end) return;
+    if (spanEnd <= query.from || start >= query.end || gapOver(query.gaps, start, spanEnd)) return;
     const complete = spanEnd <= query.end;
     if (level === 0) {
       const hashes = complete ? (this.#database.get(this.#key(0, spanEnd)) as Buffer).subarray(1) : query.tail;

@@ -1,7 +1,7 @@
 import type { StoreLogOptions } from '../../core/ports/store.ts';
-import { startAgeTimer } from '../memory/local-log.ts';
+import { droppedThrough, RetentionClock } from '../memory/retention-clock.ts';
 import type { Database } from './database.ts';
-import type { Environment, Plan } from './environment.ts';
+import type { Environment, Outcome, Plan } from './environment.ts';
 import { Partition, type Trim } from './partition.ts';
 
 /** What one step may remove, on top of what was appended since the step before, so that it always keeps up. */
@@ -12,15 +12,16 @@ export class Trimmer {
   readonly #environment: Environment;
   readonly #log: number;
   readonly #options: StoreLogOptions;
-  readonly #timer: NodeJS.Timeout | undefined;
+  readonly #clock: RetentionClock;
   /** The log's weight at the last step, or at the start. */
   #measuredBytes: number;
   #appendedBytes = 0;
-  /** Entries from before this time must go. Only the timer moves it. */
-  #cutoff = 0;
+  /** A step needs new pages for all that it touches, so on a full disk steps start from one pack, and then double. */
+  #maxStepBytes = Number.POSITIVE_INFINITY;
   #wanted = false;
   #weighing = false;
   #running: Promise<void> | undefined;
+  #stepping: Promise<Outcome<boolean>> | undefined;
   #stopped = false;
   #failing = false;
 
@@ -29,14 +30,19 @@ export class Trimmer {
     this.#log = log;
     this.#options = options;
     this.#measuredBytes = this.#weigh(database);
-    const { maxAgeMs } = options.retention;
-    this.#timer = startAgeTimer(maxAgeMs, () => {
-      this.#cutoff = Date.now() - maxAgeMs;
-      this.#start();
-    });
+    const newest = Math.max(...this.#partitions(database).map(({ lastTimestamp }) => lastTimestamp));
+    this.#clock = new RetentionClock(options.retention.maxAgeMs, newest, () => this.#start());
   }
 
-  appended(bytes: number): void {
+  /** Trims a log that is known to be over its size, and resolves after the first step. It never rejects. */
+  async makeRoom(): Promise<void> {
+    if (this.#measuredBytes <= this.#options.retention.maxBytes) return;
+    this.#start();
+    await this.#stepping?.catch(() => {});
+  }
+
+  appended(bytes: number, timestamp: number | undefined): void {
+    if (timestamp !== undefined) this.#clock.stamped(timestamp);
     this.#appendedBytes += bytes;
     if (this.#measuredBytes + this.#appendedBytes > this.#options.retention.maxBytes) this.#start();
     else if (this.#environment.context.shared && !this.#weighing) void this.#weighAgain();
@@ -44,7 +50,7 @@ export class Trimmer {
 
   async stop(): Promise<void> {
     this.#stopped = true;
-    clearInterval(this.#timer);
+    this.#clock.stop();
     await this.#running;
   }
 
@@ -56,7 +62,8 @@ export class Trimmer {
   async #run(): Promise<void> {
     try {
       do {
-        const { applied, result: more } = await this.#environment.write('LOG_UNAVAILABLE', (db) => this.#step(db));
+        this.#stepping = this.#environment.free((database, scarce) => this.#step(database, scarce));
+        const { applied, result: more } = await this.#stepping;
         if (more || applied.includes(false)) this.#wanted = true;
       } while (this.#wanted && !this.#stopped);
       this.#failing = false;
@@ -87,32 +94,37 @@ export class Trimmer {
   }
 
   /** The result says whether there is more to remove. */
-  #step(database: Database): Plan<boolean> {
-    const fronts = this.#partitions(database).map((partition) => {
-      const trim: Trim = { start: partition.start, bytes: 0, droppedUntil: 0, deletes: [] };
-      return { partition, trim, time: partition.timeAt(partition.start) };
+  #step(database: Database, scarce: boolean): Plan<boolean> {
+    const now = Date.now();
+    const cutoff = this.#clock.cutoff(now);
+    const fronts = this.#partitions(database).map((partition, number) => {
+      const trim: Trim = { start: partition.start, bytes: 0, droppedUntil: partition.droppedUntil ?? 0, deletes: [] };
+      return { partition, number, trim, time: this.#clock.ageFrom(number, partition, trim.start, now) };
     });
     const { maxBytes } = this.#options.retention;
     let bytes = fronts.reduce((sum, { partition }) => sum + partition.bytes, 0);
     // Going a little below the bound spares a full log one more commit after every small append.
     const target = bytes > maxBytes ? maxBytes - Math.min(maxBytes / 64, STEP_BYTES / 2) : maxBytes;
-    const lowest = bytes - STEP_BYTES - Math.min(this.#appendedBytes, 64 * STEP_BYTES);
+    const allowed = scarce ? 1 : this.#maxStepBytes;
+    const lowest = bytes - Math.min(allowed, STEP_BYTES + Math.min(this.#appendedBytes, 64 * STEP_BYTES));
     const held = ({ partition, trim }: (typeof fronts)[number]): number => partition.bytes - trim.bytes;
     while (bytes > lowest) {
       // Among packs of one millisecond the fullest partition gives way, so that a burst does not empty the first.
       const oldest = fronts.reduce((best, other) =>
         (other.time - best.time || held(best) - held(other)) < 0 ? other : best,
       );
-      if (bytes <= target && oldest.time >= this.#cutoff) break;
+      if (bytes <= target && oldest.time >= cutoff) break;
       bytes -= held(oldest);
       oldest.partition.trimPack(oldest.trim);
       bytes += held(oldest);
-      oldest.time = oldest.partition.timeAt(oldest.trim.start);
+      oldest.trim.droppedUntil = droppedThrough(oldest.trim.droppedUntil, oldest.time, now);
+      oldest.time = this.#clock.ageFrom(oldest.number, oldest.partition, oldest.trim.start, now);
     }
     this.#measuredBytes = bytes;
     this.#appendedBytes = 0;
     this.#wanted = false;
     const trimmed = fronts.filter(({ trim }) => trim.bytes > 0);
+    this.#maxStepBytes = 2 * trimmed.reduce((sum, { trim }) => sum + trim.bytes, allowed);
     return { changes: trimmed.map(({ partition, trim }) => partition.planTrim(trim)), result: bytes <= lowest };
   }
 }

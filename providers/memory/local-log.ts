@@ -25,12 +25,6 @@ export function checkOffset(partition: number, from: number, { start, end }: Log
   }
 }
 
-/** Calls `expire` often enough for `maxAgeMs`. The first call waits too, so that a restart first resends its outboxes. */
-export function startAgeTimer(maxAgeMs: number, expire: () => void): NodeJS.Timeout | undefined {
-  if (maxAgeMs === Number.POSITIVE_INFINITY) return undefined;
-  return setInterval(expire, Math.max(1, Math.min(maxAgeMs / 4, 60_000))).unref();
-}
-
 /** The readers that wait at the ends of a log's partitions. */
 export class Waiters {
   readonly #byPartition = new Map<number, Set<() => void>>();

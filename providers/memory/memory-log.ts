@@ -2,16 +2,9 @@ import { randomUUID } from 'node:crypto';
 import { MillraceError } from '../../core/errors.ts';
 import type { Log, LogBounds, LogEntry, LogInfo, LogPage, NewEntry, ReadRequest } from '../../core/ports/log.ts';
 import type { StoreLogOptions } from '../../core/ports/store.ts';
-import {
-  checkOffset,
-  checkPartition,
-  MAX_ENTRY_BYTES,
-  PAGE_BYTES,
-  pageLimit,
-  startAgeTimer,
-  Waiters,
-} from './local-log.ts';
-import { firstIndex } from './sorted-set.ts';
+import { checkOffset, checkPartition, MAX_ENTRY_BYTES, PAGE_BYTES, pageLimit, Waiters } from './local-log.ts';
+import { droppedThrough, RetentionClock } from './retention-clock.ts';
+import { nextStamp, offsetAtTime, type Step, type Timeline } from './timeline.ts';
 
 /** About what the heap spends on an entry beside its payload and text, so that `maxBytes` bounds small events too. */
 const ENTRY_OVERHEAD_BYTES = 200;
@@ -21,11 +14,12 @@ function weigh({ payload, key, id, types, context, fault }: NewEntry): number {
   return ENTRY_OVERHEAD_BYTES + payload.length + text;
 }
 
-class Partition {
+class Partition implements Timeline {
   start = 0;
   end = 0;
   bytes = 0;
   lastTimestamp = 0;
+  steps: readonly Step[] = [];
   droppedUntil: number | undefined;
   /** The offset of the array's first slot. Dropped entries leave holes, which are cut off once they are half of it. */
   #base = 0;
@@ -35,8 +29,8 @@ class Partition {
     return this.#entries[offset - this.#base] as LogEntry;
   }
 
-  get oldestTimestamp(): number {
-    return this.start < this.end ? this.at(this.start).timestamp : Number.POSITIVE_INFINITY;
+  timeAt(offset: number): number {
+    return offset < this.end ? this.at(offset).timestamp : Number.POSITIVE_INFINITY;
   }
 
   push(entry: NewEntry, payload: Uint8Array): number {
@@ -47,8 +41,8 @@ class Partition {
     return offset;
   }
 
-  dropOldest(): void {
-    this.droppedUntil = this.oldestTimestamp;
+  dropOldest(time: number, now: number): void {
+    this.droppedUntil = droppedThrough(this.droppedUntil, time, now);
     this.bytes -= weigh(this.at(this.start));
     this.#entries[this.start++ - this.#base] = undefined;
     if (this.start - this.#base < this.#entries.length / 2) return;
@@ -76,7 +70,7 @@ export class MemoryLog implements Log {
   readonly #retention: StoreLogOptions['retention'];
   readonly #waiters = new Waiters();
   #data: MemoryLogData | undefined;
-  #timer: NodeJS.Timeout | undefined;
+  #clock: RetentionClock | undefined;
 
   constructor(load: () => MemoryLogData, retention: StoreLogOptions['retention']) {
     this.#load = load;
@@ -87,13 +81,17 @@ export class MemoryLog implements Log {
     this.#data = this.#load();
     const { incarnation, partitions, audiences } = this.#data;
     audiences.add(this.#waiters);
-    this.#timer ??= startAgeTimer(this.#retention.maxAgeMs, () => this.#expire(partitions));
+    const newest = Math.max(...partitions.map(({ lastTimestamp }) => lastTimestamp));
+    this.#clock ??= new RetentionClock(this.#retention.maxAgeMs, newest, () => this.#expire(partitions));
     return { incarnation, partitions: partitions.length, maxEntryBytes: MAX_ENTRY_BYTES };
   }
 
   async append(partition: number, entries: readonly NewEntry[]): Promise<number[]> {
     const target = this.#partition(partition);
-    target.lastTimestamp = Math.max(target.lastTimestamp, Date.now());
+    const { timestamp, steps = target.steps } = nextStamp(target, Date.now());
+    target.lastTimestamp = timestamp;
+    target.steps = steps;
+    this.#clock?.stamped(timestamp);
     // A payload may be a view of a buffer that its writer uses again, or that is far larger.
     const copy = Buffer.concat(entries.map((entry) => entry.payload));
     let position = 0;
@@ -128,14 +126,12 @@ export class MemoryLog implements Log {
   }
 
   async offsetAt(partition: number, timestamp: number): Promise<number> {
-    const source = this.#partition(partition);
-    const { start, end } = source;
-    return start + firstIndex(end - start, (index) => source.at(start + index).timestamp >= timestamp);
+    return offsetAtTime(this.#partition(partition), timestamp, Date.now());
   }
 
   async close(): Promise<void> {
-    clearInterval(this.#timer);
-    this.#timer = undefined;
+    this.#clock?.stop();
+    this.#clock = undefined;
     this.#data?.audiences.delete(this.#waiters);
     this.#data = undefined;
     this.#waiters.wakeAll();
@@ -148,20 +144,35 @@ export class MemoryLog implements Log {
   }
 
   #expire(partitions: readonly Partition[]): void {
-    const cutoff = Date.now() - this.#retention.maxAgeMs;
-    for (const partition of partitions) while (partition.oldestTimestamp < cutoff) partition.dropOldest();
+    const clock = this.#clock as RetentionClock;
+    const now = Date.now();
+    for (const [number, partition] of partitions.entries()) {
+      for (;;) {
+        const time = clock.ageFrom(number, partition, partition.start, now);
+        if (time >= clock.cutoff(now)) break;
+        partition.dropOldest(time, now);
+      }
+    }
     this.#shrink(partitions);
   }
 
   #shrink(partitions: readonly Partition[]): void {
     let excess = partitions.reduce((sum, partition) => sum + partition.bytes, 0) - this.#retention.maxBytes;
+    if (excess <= 0) return;
+    const clock = this.#clock as RetentionClock;
+    const now = Date.now();
+    const fronts = partitions.map((partition, number) => {
+      return { partition, number, time: clock.ageFrom(number, partition, partition.start, now) };
+    });
     while (excess > 0) {
       // Among entries of one millisecond the fullest partition gives way, so that a burst does not empty the first.
-      const oldest = partitions.reduce((best, other) =>
-        (other.oldestTimestamp - best.oldestTimestamp || best.bytes - other.bytes) < 0 ? other : best,
+      const oldest = fronts.reduce((best, other) =>
+        (other.time - best.time || best.partition.bytes - other.partition.bytes) < 0 ? other : best,
       );
-      excess -= weigh(oldest.at(oldest.start));
-      oldest.dropOldest();
+      const { partition, number } = oldest;
+      excess -= weigh(partition.at(partition.start));
+      partition.dropOldest(oldest.time, now);
+      oldest.time = clock.ageFrom(number, partition, partition.start, now);
     }
   }
 }

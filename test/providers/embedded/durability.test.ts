@@ -119,3 +119,17 @@ test('process.exit ends the process while a commit is under way', async () => {
   await program.ask('exit');
   expect(await program.exited).toEqual([7, null]);
 });
+
+test('trimming goes on after a failed commit that it shared while it had nothing to remove', async () => {
+  vi.useFakeTimers({ toFake: ['Date', 'setInterval', 'clearInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const { log } = await openLog(scratchDir(), { maxAgeMs: 4000 });
+  await log.append(0, [entry('k')]);
+  const commit = vi.spyOn(Database.prototype, 'commit').mockRejectedValueOnce(new Error('No space left on device'));
+  onTestFinished(() => commit.mockRestore());
+  vi.advanceTimersByTime(1000);
+  await expect(log.append(0, [entry('k')])).rejects.toMatchObject({ code: 'LOG_UNAVAILABLE' });
+  await log.append(0, [entry('k')]);
+  vi.advanceTimersByTime(5000);
+  await expect.poll(async () => (await log.bounds(0)).start).toBe(2);
+});

@@ -89,7 +89,7 @@ test('overlapping appends to one partition get offsets of their own, and share a
   ]);
 });
 
-test('timestamps do not follow a clock that goes back, even across a restart', async () => {
+test('timestamps do not follow a clock that drifts back, even across a restart', async () => {
   useFakeClock();
   const dir = scratchDir();
   const first = await openLog(dir);

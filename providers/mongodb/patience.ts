@@ -6,14 +6,29 @@ import type { Waits } from './client.ts';
 const CHECK_MS = 250;
 const PAUSE_MS = 100;
 const NO_SERVER = 'MongoServerSelectionError';
+const NO_ANSWER = 'NoAnswerError';
 const NOT_PRIMARY = new Set([91, 189, 10_107, 11_600, 11_602, 13_435, 13_436]);
 
 /** A member says that it is not the primary, or that it has stepped down or is shutting down. */
 export const isNotPrimary = (error: unknown): boolean => NOT_PRIMARY.has(Object(error).code);
 
-/** A frozen primary says nothing, and the driver goes on choosing it until it hears of the next. */
-function mayBeElection(error: unknown): boolean {
-  return isNotPrimary(error) || /^Mongo(NetworkTimeout|PoolCleared)Error$/.test(Object(error).name);
+/** A primary that is dead or frozen says nothing, and the driver goes on choosing it until it hears of the next. */
+const UNANSWERED = new Set([
+  NO_ANSWER,
+  'MongoNetworkError',
+  'MongoNetworkTimeoutError',
+  'MongoPoolClearedError',
+  'MongoWaitQueueTimeoutError',
+  'PoolClearedOnNetworkError',
+]);
+
+const mayBeElection = (error: unknown): boolean => isNotPrimary(error) || UNANSWERED.has(Object(error).name);
+
+const failure = (name: string, message: string): Error => Object.assign(new Error(message), { name });
+
+/** One unbroken stretch in which a server takes writes. */
+interface Term {
+  readonly address: string;
 }
 
 export const foundNoServer = (error: unknown): boolean => Object(error).name === NO_SERVER;
@@ -23,6 +38,7 @@ export class Patience {
   readonly #waits: Waits;
   /** Since when no member has answered, and the last reason. */
   #silence: { since: number; reason: string | undefined } | undefined = { since: 0, reason: undefined };
+  #term: Term | undefined;
 
   constructor(client: MongoClient, waits: Waits) {
     this.#waits = waits;
@@ -33,6 +49,8 @@ export class Patience {
       // The driver forgets what a member is when it says that it is not the primary, though that is an answer too.
       const answers = members.some(({ type, error }) => type !== 'Unknown' || isNotPrimary(error));
       this.#silence = answers ? undefined : { since, reason };
+      const writable = members.filter(({ isWritable }) => isWritable);
+      if (!writable.some(({ address }) => address === this.#term?.address)) this.#term = writable[0];
     });
   }
 
@@ -54,10 +72,10 @@ export class Patience {
    * connection's place in the pool back.
    */
   async bounded<T>(request: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const began = performance.now();
+    const [began, term] = [performance.now(), this.#term];
     const late = new AbortController();
     const timer = setInterval(() => {
-      const reason = this.#reasonToGiveUp(began);
+      const reason = this.#reasonToGiveUp(began, term);
       if (reason !== undefined) late.abort(reason);
     }, CHECK_MS).unref();
     try {
@@ -69,14 +87,16 @@ export class Patience {
     }
   }
 
-  #reasonToGiveUp(began: number): Error | undefined {
+  #reasonToGiveUp(began: number, term: Term | undefined): Error | undefined {
     const { timeoutMs, primaryMs, silenceMs } = this.#waits;
     const now = performance.now();
     if (this.#silence !== undefined && now - Math.max(began, this.#silence.since) >= silenceMs) {
-      const message = this.#silence.reason ?? `no server answered within ${silenceMs} ms`;
-      return Object.assign(new Error(message), { name: NO_SERVER });
+      return failure(NO_SERVER, this.#silence.reason ?? `no server answered within ${silenceMs} ms`);
     }
-    const limitMs = timeoutMs + primaryMs;
-    return now - began >= limitMs ? new Error(`no answer within ${limitMs} ms`) : undefined;
+    if (term !== undefined && this.#term !== undefined && term.address !== this.#term.address) {
+      return failure(NO_ANSWER, `no answer from ${term.address}, which is no longer the primary`);
+    }
+    const limitMs = timeoutMs + (term !== undefined && term === this.#term ? silenceMs : primaryMs);
+    return now - began >= limitMs ? failure(NO_ANSWER, `no answer within ${limitMs} ms`) : undefined;
   }
 }

@@ -1,6 +1,6 @@
 import { defineStream, Grain, startSilo } from 'millrace';
 import { mongoStore } from 'millrace/mongodb';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { recordingLogger } from '../../support/scratch.ts';
 import { customerSilo, Orders, persist, upTo } from '../support/counting.ts';
 import { privateMongoServer, privateMongoSet, uniqueDatabase, withMongo } from '../support/mongodb.ts';
@@ -112,16 +112,35 @@ test('every event counts once and in order when mongod is killed twice under loa
     await expect.poll(() => said(/works again/)).toBeGreaterThan(0);
   }));
 
-test('every event counts once and in order when the primary of three members freezes, and the next is killed', async () => {
-  const set = await privateMongoSet();
-  onTestFinished(set.stop);
-  await underLoad(set.url, async ({ progress }) => {
+describe('a replica set of three', () => {
+  let set = null;
+
+  beforeAll(async () => {
+    set = await privateMongoSet();
+  });
+  afterAll(() => set?.stop());
+
+  test('takes over a publish and a call that went to a frozen primary, long before their timeout', async () => {
+    const store = mongoStore({ url: set.url, database: uniqueDatabase(), timeoutMs: 120_000 });
+    const { silo, numbers } = await customerSilo({ store });
     const first = await set.primary();
     await first.freeze();
-    await progress();
+    await Promise.all([silo.stream(Orders, 'ada').next({ n: 1 }), numbers('bob')]);
+    await expect.poll(() => numbers('ada')).toEqual([1]);
     first.thaw();
-    await progress();
-    await (await set.primary()).kill();
-    await progress();
+    // Until the thawed member has stepped down, it would claim to be the primary.
+    const hello = () => withMongo(first.url, (client) => client.db('admin').command({ hello: 1 }));
+    await expect.poll(hello).toMatchObject({ secondary: true });
   });
+
+  test('counts every event once and in order when its primary freezes, and the next is killed', () =>
+    underLoad(set.url, async ({ progress }) => {
+      const first = await set.primary();
+      await first.freeze();
+      await progress();
+      first.thaw();
+      await progress();
+      await (await set.primary()).kill();
+      await progress();
+    }));
 });

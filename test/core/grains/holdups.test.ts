@@ -1,5 +1,7 @@
 import { memoryStore, withCallOptions } from 'millrace';
 import { expect, onTestFinished, test } from 'vitest';
+import { RemoteHoldup } from '../../../core/calls/remote-holdup.ts';
+import { inquiry } from '../../../core/grains/holdups.ts';
 import { faultyStore, gate, heldBy, touchesGrain } from '../../support/faulty-store.ts';
 import { callFrom } from '../calls/places.ts';
 import { coded, errorOf, range } from '../support.ts';
@@ -72,4 +74,10 @@ test('a turn learns what its call is waiting for on another silo', async () => {
     return causeOf(withCallOptions(caller.grain('near', index), { timeoutMs: 1000 }).run(script));
   };
   expect(await Promise.all([call(0), call(1)])).toEqual(['STORE_UNAVAILABLE', undefined]);
+});
+
+test('a silo that leaves the question unanswered is the holdup', () => {
+  const remote = new RemoteHoldup({ type: 'far', key: 'k' }, never);
+  const codes = [0, 99, 100].map((now) => remote.holdup(inquiry(now, 100))?.code);
+  expect(codes).toEqual([undefined, undefined, 'SILO_UNAVAILABLE']);
 });

@@ -49,7 +49,7 @@ export interface KafkaConnectionOptions {
   readonly clientId?: string | undefined;
   /** The limit on connecting to a broker, and on asking it about the cluster. 5,000 by default. */
   readonly connectTimeoutMs?: number | undefined;
-  /** The limit on any other request, and how long an append goes on trying. 30,000 by default. */
+  /** The limit on any other request, and how long an append goes on trying. 30,000 by default, and 120,000 for a quota's pause. */
   readonly timeoutMs?: number | undefined;
 }
 
@@ -147,9 +147,11 @@ export interface Settings extends KafkaStreamsOptions {
   readonly clientId: string;
   readonly connectTimeoutMs: number;
   readonly timeoutMs: number;
+  /** A quota is back-pressure, so by default it is waited for as long as Kafka's Java producer would. */
+  readonly quotaWaitMs: number;
 }
 
-export type ConnectionSettings = Pick<Settings, keyof KafkaConnectionOptions | 'seeds'>;
+export type ConnectionSettings = Pick<Settings, keyof KafkaConnectionOptions | 'seeds' | 'quotaWaitMs'>;
 
 export function settingsOf(options: KafkaStreamsOptions, path = 'kafkaStreams options'): Settings {
   checkOptions(options, path);
@@ -162,5 +164,6 @@ export function settingsOf(options: KafkaStreamsOptions, path = 'kafkaStreams op
     clientId: options.clientId ?? 'millrace',
     connectTimeoutMs: options.connectTimeoutMs ?? 5000,
     timeoutMs: options.timeoutMs ?? 30_000,
+    quotaWaitMs: options.timeoutMs ?? 120_000,
   };
 }

@@ -80,7 +80,7 @@ export class Pool {
 
   /** The whole pool pauses, since a request on another connection would only make the next pause longer. */
   async #waitOutQuota(): Promise<void> {
-    const deadline = performance.now() + this.#settings.timeoutMs;
+    const deadline = performance.now() + this.#settings.quotaWaitMs;
     for (let now = performance.now(); now < this.#throttledUntil; now = performance.now()) {
       if (now >= deadline) {
         const quota = `${addressText(this.#address)} is throttling the client "${this.#settings.clientId}" for passing its quota`;

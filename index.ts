@@ -42,6 +42,7 @@ export type {
 } from './core/ports/provider.ts';
 export type { Due, RecordWrite, Store, StoreContext, StoredRecord, StoreLogOptions } from './core/ports/store.ts';
 export { defineService, type ServiceKey, type ServiceSource } from './core/silo/injection.ts';
+export type { Leftover } from './core/silo/leftovers.ts';
 export type { RetryOptions } from './core/silo/settings.ts';
 export type { Silo, StopOptions } from './core/silo/silo.ts';
 export type { PartitionStatus, ProviderStatus, SiloStatus } from './core/silo/status.ts';

@@ -8,6 +8,7 @@ export type ErrorCode =
   | 'DRIVER_MISSING'
   | 'EVENTS_LOST'
   | 'FORMAT_TOO_NEW'
+  | 'HANDLER_CRASHED'
   | 'INVALID_ARGUMENT'
   | 'INVALID_EVENT'
   | 'INVALID_FILTER'

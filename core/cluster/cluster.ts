@@ -2,6 +2,7 @@ import { hostname } from 'node:os';
 import { MillraceError } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { Services } from '../silo/services.ts';
+import { recordKeys } from '../storage/layout.ts';
 import type { PendingWrite } from '../storage/records.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { type Awaitable, allFinished, ignore, recoveryDelayMs, sleep, until } from '../waiting.ts';
@@ -16,6 +17,7 @@ import { anyOf, type SiloInfo } from './placement.ts';
 import { Reception } from './reception.ts';
 import { Routes } from './routes.ts';
 import { Seat } from './seat.ts';
+import type { Table } from './table.ts';
 import { candidates, type Member, type Mode, typeDuty } from './table.ts';
 
 /** While something is changing hands, rounds follow each other this closely instead of at the heartbeat's pace. */
@@ -23,6 +25,8 @@ const HURRIED_ROUND_MS = 15;
 const SUSPECTED_ROUND_MS = 100;
 /** A silo that was evicted may have had a write on its way, which a second sweep for unsent effects finds. */
 const LATE_SWEEP_MS = 5000;
+/** So many heartbeats of a silo that has just died may have been written and not yet read. */
+const BEATS_IN_FLIGHT = 2;
 const MAX_START_WAIT_MS = 10_000;
 
 /** A silo as one of several: it follows the table, and knows where each grain is. */
@@ -114,6 +118,14 @@ export class Cluster extends Ownership {
     this.progressed();
   }
 
+  override refresh(): Promise<void> {
+    return this.membership.round();
+  }
+
+  override touch(): Promise<void> {
+    return this.membership.touch();
+  }
+
   override async release(): Promise<void> {
     await this.reception.seeOff();
     await super.release();
@@ -139,13 +151,16 @@ export class Cluster extends Ownership {
 
   override looksAfter({ type, key }: GrainAddress): boolean {
     const duty = this.services.catalog.typeNamed(type)?.duty ?? typeDuty(type);
-    return this.membership.tenure.holds(duty, this.shardOf(key));
+    const shard = this.shardOf(key);
+    return this.membership.tenure.holds(duty, shard) || (this.#keeps(shard) && !this.isHosted(type));
   }
 
   override shards(): number[] {
     const { tenure, table } = this.membership;
     const duties = this.services.catalog.hosted().map(({ duty }) => duty);
-    return [...table.shards.keys()].filter((shard) => duties.some((duty) => tenure.holds(duty, shard)));
+    return [...table.shards.keys()].filter(
+      (shard) => this.#keeps(shard) || duties.some((duty) => tenure.holds(duty, shard)),
+    );
   }
 
   /** It has the grain's shard, a lease, and no word that the last owner is still busy with the grain. */
@@ -192,6 +207,21 @@ export class Cluster extends Ownership {
     return this.admits(grain) ? tenure.self : anyOf(candidates(table, typeDuty(grain.type)));
   }
 
+  /** The member that work for the grain would go to, if that can be told without choosing one. */
+  hostOf(grain: GrainAddress): string | undefined {
+    return this.#modes.get(grain.type) === 'key' ? this.locate(grain)?.id : this.directory.lastPlaceOf(grain);
+  }
+
+  /** After a connection to a member was lost: whether it is evicted without beating again, or only a link was cut. */
+  async hasDied(id: string | undefined): Promise<boolean> {
+    const { membership, services } = this;
+    const count = (): number => membership.beats.get(id ?? '')?.count ?? 0;
+    const isMember = (): boolean => membership.table.members.some((member) => member.id === id);
+    const last = count() + BEATS_IN_FLIGHT;
+    await until(() => !isMember() || count() > last, services.stopping).catch(ignore);
+    return id !== undefined && !isMember() && membership.joined;
+  }
+
   /** For a request from a silo that could not run the type's strategy. */
   redirect(grain: GrainAddress): Moved | undefined {
     if (this.#modes.get(grain.type) !== 'directory' || this.#isGuest(grain)) return undefined;
@@ -212,7 +242,9 @@ export class Cluster extends Ownership {
 
   /** Asks all members of a table that is read after this call, and again until each has answered or is gone. */
   async tellAll(provider: string, operation: string, payload: unknown): Promise<void> {
-    await this.membership.round();
+    // A round that an eviction cuts short may end on an older table.
+    const { version = 0 } = (await this.services.records.get<Table>(recordKeys.service)) ?? {};
+    while (this.membership.table.version < version) await this.membership.round();
     const tell = async (member: Member): Promise<void> => {
       for (let failures = 1; this.others.some(({ id }) => id === member.id); failures++) {
         this.services.closed.throwIfAborted();
@@ -241,6 +273,12 @@ export class Cluster extends Ownership {
       this.#extraRound = undefined;
       this.membership.round().catch(ignore);
     }, ms);
+  }
+
+  /** The shard is its own, so it sends the outboxes there of the types that no member hosts. */
+  #keeps(shard: number): boolean {
+    const { tenure, table } = this.membership;
+    return tenure.agreed && this.staying && table.members[table.shards[shard] ?? -1]?.id === tenure.id;
   }
 
   #hasLease(): boolean {
@@ -273,6 +311,7 @@ export class Cluster extends Ownership {
     if (closed.aborted) return;
     for (const write of this.#awaitingLease.splice(0)) write.written(true);
     this.directory.heard();
+    this.handover.review();
     this.handover.steerTracks();
     this.routes.retry();
     if (!joined) return;
@@ -291,6 +330,8 @@ export class Cluster extends Ownership {
       sweeper.sweepAll();
       void sleep(LATE_SWEEP_MS, closed).then(() => sweeper.sweepAll());
     }
+    // A grain's last owner may have set a reminder, or left effects unsent, as it finished.
+    if (tenure.takeReleased() && this.#begun) sweeper.sweepAll();
     this.#seat.checkLinks();
   }
 }

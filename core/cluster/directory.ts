@@ -68,6 +68,10 @@ export class Directory {
     return member;
   }
 
+  lastPlaceOf(grain: GrainAddress): string | undefined {
+    return this.#places.get(nameOf(grain));
+  }
+
   remember(grain: GrainAddress, member: string): void {
     if (this.#places.size >= MAX_REMEMBERED_PLACES) this.#places.clear();
     this.#places.set(nameOf(grain), member);

@@ -79,6 +79,11 @@ export class Membership {
     );
   }
 
+  /** Makes a new version of the table, with the same members. */
+  async touch(): Promise<void> {
+    this.#adopt(await this.#change((members) => [...members]));
+  }
+
   async leave(): Promise<void> {
     const { id } = this.tenure;
     if (id === '') return;

@@ -42,10 +42,21 @@ export abstract class Ownership {
     return hashKey(key) % this.membership.table.shards.length;
   }
 
+  /** Whether any member has the type's class. */
+  isHosted(type: string): boolean {
+    return this.membership.table.members.some(({ types }) => types.some(([name]) => name === type));
+  }
+
   /** The provider's tracks that any member can read. */
   tracksOf(provider: string): string[] {
     return [...new Set(this.membership.table.members.flatMap((member) => tracksOf(member, provider)))];
   }
+
+  /** Reads the table afresh, if others can change it. */
+  async refresh(): Promise<void> {}
+
+  /** Raises the table's version, if others follow it, so that they forget what they have worked out from it. */
+  async touch(): Promise<void> {}
 
   async release(): Promise<void> {
     clearInterval(this.#timer);

@@ -99,8 +99,11 @@ export class PeerSession {
       this.#bounced.add(id);
       return [false, to];
     };
-    // A silo that is stopping takes only what a running turn waits for.
-    const welcome = cluster.admits(grain) && (ancestry !== undefined || !cluster.services.stopping.aborted);
+    // A silo that is starting or stopping takes only what a running turn waits for.
+    const { started, stopping } = cluster.services;
+    const welcome = cluster.admits(grain)
+      ? ancestry !== undefined || (started && !stopping.aborted)
+      : cluster.handover.takesCallBack(grain, ancestry);
     if (this.#bounced.delete(follows) || !welcome) return bounce();
     const redirection = undecided ? cluster.redirect(grain) : undefined;
     if (redirection !== undefined) return bounce(redirection.to);

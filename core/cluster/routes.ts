@@ -8,6 +8,7 @@ import type { Connection } from '../wire/connection.ts';
 import { EventSender, type SharedEvents } from '../wire/events.ts';
 import type { Cluster } from './cluster.ts';
 import { nameOf } from './directory.ts';
+import { grainHash } from './handover.ts';
 import { Moved } from './moved.ts';
 
 const RETRY_INTERVAL_MS = 20;
@@ -32,6 +33,8 @@ interface Parcel {
   readonly errand: Errand;
   readonly number: number;
   waitingSince: number;
+  /** When it was last offered to a silo that was still finishing with its grain. */
+  calledBackAt?: number;
   resolve(result: unknown): void;
   reject(error: unknown): void;
 }
@@ -132,12 +135,32 @@ export class Routes {
       for (const parcel of route.waiting.splice(0)) this.#end(parcel, parcel.reject, error);
     }
     if (route.waiting.length > 0) this.#expire(route);
+    if (route.waiting.length > 0) this.#callBack(route);
     if (route.waiting.length > 0) {
       this.#stuck.add(route);
       this.#timer ??= setTimeout(this.retry, RETRY_INTERVAL_MS);
     } else if (route.underWay === 0 && this.#routes.get(route.name) === route) {
       this.#routes.delete(route.name);
     }
+  }
+
+  /** A turn that holds up its grain's handover may be waiting for a call back, which only the old silo can then serve. */
+  #callBack(route: Route): void {
+    const { handover, membership, peers } = this.#cluster;
+    const releaser = membership.tenure.handingOver ? membership.tenure.releaserOf(grainHash(route.grain)) : undefined;
+    const connection = releaser && peers.linkTo(releaser)?.connection;
+    if (connection === undefined && !handover.busy) return;
+    const now = performance.now();
+    route.waiting = route.waiting.filter((parcel) => {
+      const ancestry = ancestryOf(parcel.errand.parent);
+      if (!ancestry?.length || now - (parcel.calledBackAt ?? 0) < RETRY_INTERVAL_MS) return true;
+      const place = handover.takesCallBack(route.grain, ancestry) ? 'here' : connection;
+      if (place === undefined || (route.underWay > 0 && place !== route.at)) return true;
+      parcel.calledBackAt = now;
+      route.at = place;
+      this.#dispatch(route, parcel, place);
+      return false;
+    });
   }
 
   #placeOf(grain: GrainAddress): Connection | 'here' | undefined {

@@ -44,9 +44,7 @@ export class Solo extends Ownership {
   }
 
   override async begin(): Promise<void> {
-    await allFinished(
-      this.services.channels.allDurable.flatMap(({ readers }) => readers.map((reader) => reader.acquireAll())),
-    );
+    await allFinished(this.services.channels.allDurable.map((channel) => channel.acquireAll()));
   }
 
   override claim(): number {

@@ -12,7 +12,9 @@ export class Tenure {
   agreed = false;
   readonly #owners = new Map<string, (Member | undefined)[]>();
   readonly #held = new Map<string, boolean[]>();
-  #stillElsewhere = new Set<number>();
+  /** The hashes of what other members are still finishing with, and those members. */
+  #stillElsewhere = new Map<number, string>();
+  #released = false;
   #leaseEnd = Number.NEGATIVE_INFINITY;
 
   constructor(id: string, table: Table) {
@@ -47,6 +49,18 @@ export class Tenure {
     return this.#stillElsewhere.has(hash);
   }
 
+  releaserOf(hash: number): Member | undefined {
+    const id = this.#stillElsewhere.get(hash);
+    return id === undefined ? undefined : this.table.members.find((member) => member.id === id);
+  }
+
+  /** Whether another member has finished with something since this was last asked. */
+  takeReleased(): boolean {
+    const released = this.#released;
+    this.#released = false;
+    return released;
+  }
+
   hasLease(now: number): boolean {
     return now < this.#leaseEnd;
   }
@@ -72,8 +86,13 @@ export class Tenure {
   /** Takes the heartbeats of the table's members, read after the table was. */
   hear(beats: Beats): void {
     const { self, table } = this;
-    const others = table.members.filter(({ id }) => id !== this.id).map(({ id }) => beats.get(id));
-    this.#stillElsewhere = new Set(others.flatMap((beat) => beat?.releasing ?? []));
+    const ids = table.members.map(({ id }) => id).filter((id) => id !== this.id);
+    const others = ids.map((id) => beats.get(id));
+    const before = this.#stillElsewhere;
+    this.#stillElsewhere = new Map(
+      ids.flatMap((id) => beats.get(id)?.releasing.map((hash) => [hash, id] as const) ?? []),
+    );
+    for (const hash of before.keys()) this.#released ||= !this.#stillElsewhere.has(hash);
     // A later version will not do: a member that skipped ours may have kept what ours takes from it.
     if (this.agreed || self === undefined || others.some((beat) => beat?.version !== table.version)) return;
     this.agreed = true;

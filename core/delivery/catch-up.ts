@@ -1,5 +1,5 @@
 import type { StreamId } from '../ports/log.ts';
-import { Bell } from '../waiting.ts';
+import { Bell, sleep } from '../waiting.ts';
 import { Envelope } from './envelope.ts';
 import type { Lane } from './lane.ts';
 import { BYTES_PER_BUFFERED_EVENT, type Page } from './recent-events.ts';
@@ -7,6 +7,9 @@ import type { Track } from './track.ts';
 
 const MIN_QUOTA = 16;
 const MAX_QUOTA = 2048;
+const ROOM_CHECK_MS = 25;
+
+export const bytesOf = (events: readonly Envelope[]): number => events.reduce((sum, { weight }) => sum + weight, 0);
 
 /** Lanes that one read can feed together: those of one stream if the log can read just that, and otherwise all. */
 interface Group {
@@ -25,6 +28,8 @@ export class CatchUp {
   /** The groups that have hungry lanes, which take turns. */
   readonly #groups = new Map<string, Group>();
   readonly #hunger = new Bell();
+  /** What each lagging lane holds, of those that hold anything. */
+  readonly #bytes = new Map<Lane, number>();
 
   constructor(track: Track, halted: AbortSignal) {
     this.#track = track;
@@ -39,21 +44,36 @@ export class CatchUp {
     void this.#run();
   }
 
+  /** Whether a laggard may hold this much more. Every track may have one, however heavy its events. */
+  hasRoom(bytes: number): boolean {
+    const { held, limit } = this.#track.partition.laggardBytes;
+    return this.#bytes.size === 0 || held + bytes <= limit;
+  }
+
+  /** The track has halted. */
+  close(): void {
+    for (const lane of this.#bytes.keys()) this.#hold(lane, 0);
+  }
+
   /** A lane that has events is fed once it finishes one. Fed sooner, a stuck one would rejoin and hold up the feed again. */
   add(lane: Lane): void {
     const stream = this.#streamOf(lane);
     this.#lagging.set(lane, stream === undefined ? '' : `${stream.namespace} ${stream.key}`);
     if (lane.events.length === 0) this.feedIfHungry(lane);
+    else this.#hold(lane, bytesOf(lane.events));
   }
 
   remove(lane: Lane): void {
     this.#groups.get(this.#lagging.get(lane) ?? '')?.hungry.delete(lane);
     this.#lagging.delete(lane);
+    this.#hold(lane, 0);
   }
 
   feedIfHungry(lane: Lane): void {
     const name = this.#lagging.get(lane);
-    if (name === undefined || !this.#isHungry(lane)) return;
+    if (name === undefined) return;
+    this.#hold(lane, bytesOf(lane.events));
+    if (!this.#isHungry(lane)) return;
     const group = this.#groups.get(name) ?? { stream: this.#streamOf(lane), hungry: new Set(), reads: 0 };
     this.#groups.set(name, group);
     group.hungry.add(lane);
@@ -65,12 +85,16 @@ export class CatchUp {
     return Math.max(MIN_QUOTA, Math.min(MAX_QUOTA, Math.floor(this.#track.partition.bufferSize / this.#lagging.size)));
   }
 
-  #isHungry({ events }: Lane): boolean {
+  #isHungry(lane: Lane): boolean {
     const half = this.#quota / 2;
-    return (
-      events.length <= half &&
-      events.reduce((bytes, { weight }) => bytes + weight, 0) <= half * BYTES_PER_BUFFERED_EVENT
-    );
+    return lane.events.length <= half && (this.#bytes.get(lane) ?? 0) <= half * BYTES_PER_BUFFERED_EVENT;
+  }
+
+  #hold(lane: Lane, bytes: number): void {
+    const held = this.#halted.aborted ? 0 : bytes;
+    this.#track.partition.laggardBytes.held += held - (this.#bytes.get(lane) ?? 0);
+    if (held === 0) this.#bytes.delete(lane);
+    else this.#bytes.set(lane, held);
   }
 
   #streamOf(lane: Lane): StreamId | undefined {
@@ -82,6 +106,10 @@ export class CatchUp {
       const [first] = this.#groups;
       if (first === undefined) {
         await this.#hunger.wait();
+        continue;
+      }
+      if (!this.hasRoom(1)) {
+        await sleep(ROOM_CHECK_MS, this.#halted);
         continue;
       }
       const [name, group] = first;
@@ -137,13 +165,14 @@ export class CatchUp {
       const offer = (_: unknown, key: string, event: Envelope): void => {
         const rider = open.get(key);
         if (rider === undefined || event.entry.offset < (rider.lane.lagFrom as number)) return;
-        if (rider.lane.events.length >= quota || rider.bytes >= quota * BYTES_PER_BUFFERED_EVENT) {
+        if (rider.lane.events.length >= quota || rider.bytes >= quota * BYTES_PER_BUFFERED_EVENT || !this.hasRoom(1)) {
           rider.lane.lagFrom = event.entry.offset;
           open.delete(key);
           return;
         }
         if (last?.[0] !== event) last = [event, event.detached()];
         rider.bytes += event.weight;
+        this.#hold(rider.lane, (this.#bytes.get(rider.lane) ?? 0) + event.weight);
         rider.lane.push(last[1]);
       };
       for (const event of page.events) if (event.entry.offset < end && open.size > 0) router.route(event, offer);

@@ -1,16 +1,23 @@
 import { MillraceError, quote } from '../errors.ts';
+import type { Activation } from '../grains/activation.ts';
 import { sendErrand } from '../grains/errands.ts';
 import { perform } from '../grains/task-turn.ts';
 import type { Work } from '../grains/work.ts';
+import type { Loss } from '../history/loss.ts';
 import { abortSignal, integer, shape, text } from '../options.ts';
+import type { LogEntry } from '../ports/log.ts';
 import type { Services } from '../silo/services.ts';
 import { decodeRecord, recordKeys } from '../storage/layout.ts';
+import { UNCHANGED } from '../storage/records.ts';
+import type { DurableChannel } from '../streams/durable-channel.ts';
+import { EntryCodec } from '../streams/entry-codec.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
+import type { ImplicitRouter } from '../subscriptions/implicit.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { ErrorDetails } from '../values/error-details.ts';
 import { abortable, ignore, type WaitOptions, waitOptions } from '../waiting.ts';
 import { Envelope } from './envelope.ts';
-import { LETTER_ID, type Letter } from './letter.ts';
+import { LETTER_ID, type Letter, lossLetter, OUTBOX } from './letter.ts';
 
 /** An event that one subscriber could not handle. */
 export interface DeadLetter {
@@ -23,7 +30,7 @@ export interface DeadLetter {
   readonly stream: StreamAddress;
   /** When the event was appended, in milliseconds since the epoch. A letter about lost events has 0. */
   readonly timestamp: number;
-  /** Where the event lay in its provider's log. On Kafka, these are the record's own partition and offset. */
+  /** Where the event lay in its provider's log: on Kafka, the record's own. Both are -1 for a letter with no such place. */
   readonly position: { readonly partition: number; readonly offset: number };
   /** `type` and `key` name the grain, if there is one. */
   readonly subscriber: {
@@ -67,6 +74,12 @@ const notFound = (id: unknown): MillraceError =>
     `There is no dead letter ${quote(String(id))}. It may have been replayed or discarded already.`,
   );
 
+const holdsNoEvent = (): MillraceError =>
+  new MillraceError(
+    'NOT_SUPPORTED',
+    'This letter holds no event that a subscriber could take. Publish a corrected one, and discard it.',
+  );
+
 export class Letters implements DeadLetters {
   readonly #services: Services;
   /** Replays outside a grain, which have no turn to keep them apart. */
@@ -84,6 +97,19 @@ export class Letters implements DeadLetters {
     const error = (JSON.parse(letter.error) as ErrorDetails).message.slice(0, 1000);
     const { namespace, key } = entry;
     this.#services.logger.warn({ id, namespace, key, subscriber, error }, 'An event became a dead letter.');
+  }
+
+  /** Logs what a store or a log has lost, and keeps it among the letters until an administrator discards it. */
+  async recordLoss(loss: Loss): Promise<void> {
+    const { records, logger, monitors } = this.#services;
+    const letter = lossLetter(loss);
+    const known = await Promise.all(
+      [recordKeys.letter(letter.id), recordKeys.settled(letter.id)].map((key) => records.read(key)),
+    );
+    if (known.some((record) => record !== undefined)) return;
+    logger.error({ id: letter.id, provider: loss.provider, partition: loss.partition }, loss.message);
+    await records.create(recordKeys.letter(letter.id), letter);
+    monitors.current?.deadLettered(letter.provider);
   }
 
   /** It leaves a note behind, since a write of the letter that was given up for lost could still bring it back. */
@@ -142,24 +168,62 @@ export class Letters implements DeadLetters {
     this.#services.assertRunning();
     await abortable(options.signal, async () => {
       const letter = await this.#get(id);
-      const { type, key } = letter.subscriber;
-      if (
-        replay &&
-        (letter.lostFrom !== undefined || letter.entry.fault !== undefined || (type !== undefined && key === undefined))
-      ) {
-        throw new MillraceError(
-          'NOT_SUPPORTED',
-          'This letter holds no event that a subscriber could take. Publish a corrected one, and discard it.',
-        );
-      }
-      if (type !== undefined && key !== undefined) {
-        await sendErrand(this.#services, { type, key }, { operation: 'settle-letter', payload: [id, replay] });
+      const { type, subscription } = letter.subscriber;
+      if (replay && (letter.lostFrom !== undefined || letter.entry.fault !== undefined)) throw holdsNoEvent();
+      const key = letter.subscriber.key ?? (replay && type !== undefined ? await this.#reroute(letter) : undefined);
+      if (subscription === OUTBOX && letter.partition < 0) {
+        if (replay) await this.#send(letter);
+      } else if (type !== undefined && key !== undefined) {
+        // With no silo to run the grain, nothing can be replaying the letter there.
+        if (replay || this.#services.ownership.isHosted(type))
+          await sendErrand(this.#services, { type, key }, { operation: 'settle-letter', payload: [id, replay] });
       } else if (replay) {
         await this.#replayOutside(letter);
       }
       // A grain's outbox does this too. Doing it here as well means that a list straight afterwards is right.
       await this.remove(id);
     });
+  }
+
+  /** It keeps its id and floor, so however often it is replayed, it counts once. */
+  async #send({ provider, entry: { offset: _, timestamp: __, ...entry } }: Letter): Promise<void> {
+    const channel = this.#services.channels.durable(provider);
+    const floor = Math.min(entry.floor ?? 0, ...channel.partitionsOf(entry).map(({ appender }) => appender.knownEnd));
+    await channel.append([{ ...entry, floor: channel.layout.spansPartitions ? entry.floor : floor }]);
+  }
+
+  /** The grain of an event whose key function failed. It is stored, so that two replays cannot reach two grains. */
+  async #reroute(letter: Letter): Promise<string | undefined> {
+    const router = this.#routerOf(letter);
+    if (router === undefined || letter.entry.key === '') throw holdsNoEvent();
+    const subscriber = { ...letter.subscriber, key: router.keyOf(letter.entry) };
+    const stored = await this.#services.records.update<Letter>(recordKeys.letter(letter.id), (current) =>
+      current === undefined || current.subscriber.key !== undefined ? UNCHANGED : { ...current, subscriber },
+    );
+    if (stored === undefined) throw notFound(letter.id);
+    return stored.subscriber.key;
+  }
+
+  #routerOf({ provider, subscriber, entry }: Letter): ImplicitRouter | undefined {
+    return this.#services.channels
+      .find(provider)
+      ?.implicit.find(
+        (each) =>
+          each.type === subscriber.type && each.name === subscriber.subscription && each.covers(entry.namespace),
+      );
+  }
+
+  /** A letter outlives its provider. If that has gone, it goes by the one on which the grain observes its stream now. */
+  #channelOf({ provider, entry, subscriber }: Letter, activation: Activation): DurableChannel {
+    const { channels } = this.#services;
+    const observes = ({ name }: DurableChannel): boolean => {
+      try {
+        return activation.observationFor(name, entry.namespace, subscriber.subscription) !== undefined;
+      } catch {
+        return false;
+      }
+    };
+    return (channels.find(provider) === undefined && channels.allDurable.find(observes)) || channels.durable(provider);
   }
 
   /** Replays or discards a letter of a grain that is on this silo. */
@@ -174,11 +238,13 @@ export class Letters implements DeadLetters {
       throw notFound(id);
     const letter = await this.#get(id);
     turn.draft().stage([{ kind: 'remove-letter', id }]);
-    const event = replay ? this.#reopen(letter) : undefined;
     const { host } = turn;
-    if (event === undefined || host === undefined) return;
+    if (!replay || host === undefined) return;
+    const channel = this.#channelOf(letter, host.activation);
+    const event = this.#reopen(letter, channel);
+    if (event === undefined) return;
     const { subscription } = letter.subscriber;
-    const observation = host.activation.observationFor(letter.provider, letter.entry.namespace, subscription);
+    const observation = host.activation.observationFor(channel.name, letter.entry.namespace, subscription);
     turn.timeoutMs = observation.timeoutMs;
     turn.context = event.context;
     await observation.deliver([event], 0, 1, subscription, letter.attempts + 1, host);
@@ -206,7 +272,7 @@ export class Letters implements DeadLetters {
     if (this.#replaying.has(id)) throw notFound(id);
     this.#replaying.add(id);
     try {
-      const event = this.#reopen(await this.#get(id));
+      const event = this.#reopen(await this.#get(id), this.#services.channels.durable(letter.provider));
       if (event !== undefined)
         await target.observation.deliver([event], 0, 1, target.name, letter.attempts + 1, this.#services.outside);
       await this.remove(id);
@@ -217,12 +283,11 @@ export class Letters implements DeadLetters {
   }
 
   /** The letter's event, unless the filter that threw on it now turns it down. */
-  #reopen(letter: Letter): Envelope | undefined {
-    const event = new Envelope(
-      letter.entry,
-      this.#services.channels.durable(letter.provider).originOf(letter.partition),
-    );
-    const filter = this.#services.filters.restore(letter.filter);
+  #reopen(letter: Letter, channel: DurableChannel): Envelope | undefined {
+    const event = new Envelope(letter.entry, channel.originOf(letter.partition));
+    // An implicit subscription's filter is in the code, where the fix may have changed or removed it.
+    const router = letter.filter === undefined ? undefined : this.#routerOf(letter);
+    const filter = router === undefined ? this.#services.filters.restore(letter.filter) : router.filter;
     const passed = filter === undefined ? event : filter.apply(event);
     if (passed?.fault !== undefined) throw passed.fault.error;
     return passed;
@@ -236,12 +301,21 @@ export class Letters implements DeadLetters {
     throw notFound(id);
   }
 
+  /** For a letter whose provider has gone. No MessagePack of a list or an object begins as JSON does. */
+  #guessCodec({ payload, foreign }: LogEntry): EntryCodec {
+    return new EntryCodec(
+      foreign || payload[0] === 0x7b || payload[0] === 0x5b ? 'json' : undefined,
+      this.#services.outside,
+    );
+  }
+
   #present(letter: Letter): DeadLetter {
     const { id, provider, partition, entry, attempts, error, lostFrom } = letter;
     const { type, key, subscription } = letter.subscriber;
+    const channel = this.#services.channels.allDurable.find(({ name }) => name === provider);
     let item: unknown;
     try {
-      item = lostFrom === undefined ? this.#services.channels.durable(provider).codec.decode(entry) : undefined;
+      item = lostFrom === undefined ? (channel?.codec ?? this.#guessCodec(entry)).decode(entry) : undefined;
     } catch {
       item = Buffer.from(entry.payload);
     }
@@ -251,7 +325,7 @@ export class Letters implements DeadLetters {
       ...(entry.foreign ? { raw: Buffer.from(entry.payload) } : {}),
       stream: { provider, namespace: entry.namespace, key: entry.key },
       timestamp: entry.timestamp,
-      position: { partition, offset: entry.offset },
+      position: { partition, offset: channel?.identity.ownOffset(partition, entry.offset) ?? entry.offset },
       subscriber: { type, key, subscription },
       attempts,
       error: JSON.parse(error),

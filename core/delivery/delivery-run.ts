@@ -31,6 +31,9 @@ export class DeliveryRun extends Work implements CommitWaiter {
   #handled = false;
   /** Its event has failed before, and so gets the turn to itself. */
   #alone = false;
+  #batched = false;
+  /** How many events the running handler has published. */
+  #published = 0;
 
   constructor(consumer: GrainConsumer) {
     super();
@@ -52,7 +55,7 @@ export class DeliveryRun extends Work implements CommitWaiter {
 
   override needsActivation(ledger: Ledger): boolean {
     const event = this.#lane.next;
-    return event !== undefined && event.entry.offset >= this.#wantedFrom(ledger, event) && !this.#isDead(event);
+    return event !== undefined && this.#isWanted(ledger, event) && !this.#isDead(event);
   }
 
   override start(host: GrainHost): void {
@@ -87,11 +90,22 @@ export class DeliveryRun extends Work implements CommitWaiter {
     this.#consumer.wake();
   }
 
-  #wantedFrom({ record }: Ledger, event: Envelope): number {
+  /** What it publishes would be the same if its event were handled again, which a batch's need not be. */
+  get repeatable(): boolean {
+    return !this.#batched;
+  }
+
+  /** Names the running handler's next publish after its event. */
+  nameNextPublish(): string {
+    const { subscriber, grain } = this.#consumer;
+    const { entry, origin } = this.#lane.events[this.#lane.taken - this.#suspects] as Envelope;
+    const event = `${origin.partition} ${entry.offset} ${entry.epoch} ${entry.timestamp}`;
+    return `${subscriber.id} ${JSON.stringify(grain.key)} ${event} ${this.#published++}`;
+  }
+
+  #isWanted({ record }: Ledger, { entry, origin }: Envelope): boolean {
     const { subscriber } = this.#consumer;
-    return isSubscribed(record, subscriber)
-      ? record.cursor(subscriber.id, event.origin.partition)
-      : Number.POSITIVE_INFINITY;
+    return isSubscribed(record, subscriber) && !record.hasCounted(subscriber.id, origin.partition, entry);
   }
 
   #isDead(event: Envelope): boolean {
@@ -107,8 +121,11 @@ export class DeliveryRun extends Work implements CommitWaiter {
   #passOver(host: GrainHost): void {
     const lane = this.#lane;
     const first = lane.next;
-    const wantedFrom = first === undefined ? 0 : this.#wantedFrom(this.ledger, first);
-    while (lane.next !== undefined && lane.next.entry.offset < wantedFrom) this.#take(1);
+    if (first !== undefined && !this.#isWanted(this.ledger, first) && !this.#consumer.maySkip(this.ledger, first)) {
+      this.#finish(host);
+      return;
+    }
+    while (lane.next !== undefined && !this.#isWanted(this.ledger, lane.next)) this.#take(1);
     this.#harmless = this.#count;
     try {
       if (this.#count === 0 && first !== undefined) {
@@ -172,10 +189,12 @@ export class DeliveryRun extends Work implements CommitWaiter {
     this.#alone = retries?.goesAlone(offset) === true;
     this.since = 0;
     this.#suspects = 1;
+    this.#published = 0;
     this.#take(1);
     const observation = host.activation.observationFor(channel.name, namespace, subscriber.name);
     this.timeoutMs = observation.timeoutMs;
     this.context = event.context;
+    this.#batched = observation.takesBatches;
     if (!this.#alone && observation.takesBatches) {
       this.#suspects = itemSpan(events, index, this.#batchLimit(index));
       this.#take(this.#suspects - 1);
@@ -233,9 +252,7 @@ export class DeliveryRun extends Work implements CommitWaiter {
     } else if (this.#count > 0) {
       const last = this.#lane.events[this.#lane.taken - 1] as Envelope;
       // This alone causes no write. A delivery that changed nothing is safe to repeat, and any later write carries it.
-      if (last.entry.offset >= this.#wantedFrom(ledger, last)) {
-        ledger.record.moveCursor(this.#consumer.subscriber.id, last.origin.partition, last.entry.offset + 1);
-      }
+      if (this.#isWanted(ledger, last)) this.#consumer.moveCursor(ledger.record, last);
       ledger.whenDurable(this);
     }
   }

@@ -1,7 +1,10 @@
+import { MillraceError } from '../errors.ts';
 import { digest } from '../hashing.ts';
-import type { LogEntry } from '../ports/log.ts';
+import type { Loss } from '../history/loss.ts';
+import type { LogEntry, NewEntry } from '../ports/log.ts';
 import type { StoredFilter } from '../subscriptions/filters.ts';
 import { ANONYMOUS, type Subscriber } from '../subscriptions/subscription.ts';
+import type { GrainAddress } from '../values/context.ts';
 import { describeError } from '../values/error-details.ts';
 import type { Envelope } from './envelope.ts';
 import type { Retries } from './retries.ts';
@@ -79,9 +82,51 @@ export function letterFor(
       subscription: subscriber.name,
       handle: subscriber.name === ANONYMOUS ? subscriber.id : undefined,
     },
-    attempts: fault === undefined ? (retries?.attempts ?? 0) : 1,
+    attempts:
+      fault === undefined ? (retries?.attempts ?? 0) : ((fault.error as { deaths?: number } | undefined)?.deaths ?? 1),
     error: JSON.stringify(describeError(fault === undefined ? retries?.error : fault.error)),
     filter: fault === undefined ? undefined : subscriber.filter?.stored,
     lostFrom: fault?.lostFrom,
+  };
+}
+
+/** The subscription's name in a letter that holds a publish, and in one about a store or log that lost data. */
+export const OUTBOX = '(outbox)';
+const HISTORY = '(history)';
+
+/** A grain's publish that can never be sent as things stand. `index` keeps those of one attempt in order. */
+export function unsentLetter(
+  provider: string,
+  { type, key }: GrainAddress,
+  entry: NewEntry,
+  error: unknown,
+  index: number,
+): Letter {
+  const timestamp = Date.now();
+  const unique = digest([provider, entry.namespace, entry.key, entry.id ?? ''], 16);
+  return {
+    id: `${sortable(timestamp, 9)}-${sortable(index, 11)}-${unique}`,
+    provider,
+    partition: -1,
+    entry: { ...entry, offset: -1, timestamp },
+    subscriber: { type, key, subscription: OUTBOX, handle: undefined },
+    attempts: 1,
+    error: JSON.stringify(describeError(error)),
+    filter: undefined,
+    lostFrom: undefined,
+  };
+}
+
+export function lossLetter({ name, message, provider = '', partition = -1, offset = -1 }: Loss): Letter {
+  return {
+    id: `${sortable(0, 9)}-${sortable(0, 11)}-${digest([provider, partition, name], 16)}`,
+    provider,
+    partition,
+    entry: { namespace: '', key: '', kind: 'item', payload: new Uint8Array(0), offset, timestamp: 0 },
+    subscriber: { type: undefined, key: undefined, subscription: HISTORY, handle: undefined },
+    attempts: 0,
+    error: JSON.stringify(describeError(new MillraceError('EVENTS_LOST', message))),
+    filter: undefined,
+    lostFrom: offset,
   };
 }

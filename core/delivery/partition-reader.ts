@@ -1,12 +1,14 @@
 import { recordKeys } from '../storage/layout.ts';
 import type { DurableChannel } from '../streams/durable-channel.ts';
-import { type ExplicitSubscriber, type OutsideSubscriber, startIn } from '../subscriptions/subscription.ts';
+import { type OutsideSubscriber, startIn } from '../subscriptions/subscription.ts';
 import { allFinished, coalesce, ignore, until } from '../waiting.ts';
 import { type Checkpoint, Checkpointer, lowestOffset } from './checkpoint.ts';
 import { GrainConsumer } from './grain-consumer.ts';
 import type { Consumer, Lane } from './lane.ts';
 import { OutsideConsumer } from './outside-consumer.ts';
-import { type Partition, shrunk } from './partition.ts';
+import type { Partition } from './partition.ts';
+import { resume } from './resumption.ts';
+import { Suspects } from './suspects.ts';
 import { Track } from './track.ts';
 
 export const EXPLICIT_TRACK = 'explicit';
@@ -20,7 +22,7 @@ export class PartitionReader {
   readonly #held = new Map<string, Checkpointer>();
   /** Each silo reads for its own listeners, whoever holds the partition, and only while it has some. */
   #outside: Track | undefined;
-  readonly #outsiders = new Set<string>();
+  readonly #outsiders = new Map<string, OutsideSubscriber>();
   /** Rises when all tracks are dropped, so that one that was being taken up at that moment is dropped too. */
   #drops = 0;
   #halted = false;
@@ -43,45 +45,74 @@ export class PartitionReader {
     return this.#held.has(name);
   }
 
-  async acquireAll(): Promise<void> {
-    await allFinished(this.trackNames.filter((name) => !this.holds(name)).map((name) => this.acquire(name)));
+  get holdsAll(): boolean {
+    return this.#held.size > this.#channel.implicit.length;
   }
 
-  /** Resumes a track from its checkpoint. */
+  /** For a silo that runs alone. Calls share a run. */
+  readonly acquireAll: () => Promise<void> = coalesce(async () => {
+    await allFinished(this.trackNames.filter((name) => !this.holds(name)).map((name) => this.acquire(name)));
+  });
+
+  /** Resumes a track from its checkpoint. It delivers nothing until the silo's start has succeeded. */
   async acquire(name: string): Promise<void> {
-    const { services, implicit, explicit, name: provider } = this.#channel;
-    const { number } = this.partition;
-    const { fence } = services.ownership;
+    const channel = this.#channel;
+    const { services, implicit, explicit, name: provider } = channel;
+    const { partition } = this;
+    const { number } = partition;
+    if (partition.failure !== undefined) throw partition.failure;
     const drops = this.#drops;
-    const { start } = await this.partition.bounds();
-    const first = { offset: this.#channel.firstOffset(name, number) ?? start, marks: [] };
-    const key = recordKeys.checkpoint(provider, name, number);
-    // Writing it back under our fence shuts out its last reader, whatever that one still believes.
-    const saved = (await services.records.update<Checkpoint>(key, (stored) => stored ?? first, fence)) as Checkpoint;
-    const { end } = await this.partition.bounds();
-    if (saved.offset > end) throw shrunk(number, saved.offset, end);
+    const subscription = implicit.find(({ id }) => id === name);
+    const { slot, routes, end } = await resume({
+      records: services.records,
+      key: recordKeys.checkpoint(provider, name, number),
+      routesPrefix: recordKeys.routes(provider, name, number),
+      fence: services.ownership.fence,
+      partition,
+      router: subscription,
+      firstOffset: () => channel.startOf(name, partition),
+      onCut: (survives, reached) => channel.recordCut(number, survives, reached),
+      onLoss: (loss) => services.letters.recordLoss({ ...loss, provider }),
+    });
     if (name === EXPLICIT_TRACK) await explicit.refresh(number);
     if (this.#halted || drops !== this.#drops) return;
-
-    const own = implicit.find(({ id }) => id === name) ?? explicit.index;
+    const own = routes ?? subscription ?? explicit.index;
     // One track looks out for strays. Where it can be an implicit one, the explicit one is spared reading a backlog.
     const router =
-      name === this.trackNames[0] && this.#channel.provider.encoding !== undefined
-        ? this.#channel.strays.addTo(own)
-        : own;
-    const track = new Track(this.partition, router, saved.offset, this.#createConsumer);
-    this.#held.set(name, new Checkpointer(services.records, key, fence, track, saved));
-    if (name === EXPLICIT_TRACK) for (const subscriber of explicit.unloadedIn(number)) this.join(subscriber);
+      name === this.trackNames[0] && channel.provider.encoding !== undefined ? channel.strays.addTo(own) : own;
+    const { saved } = slot;
+    const { trials: queue, settings, logger } = services;
+    const save = (): Promise<void> => checkpointer.save();
+    const suspects = new Suspects(
+      { queue, attempts: settings.retry.attempts, logger, partition: number, end, save },
+      saved,
+    );
+    const track = new Track(partition, router, saved.offset, (lane) => this.#createConsumer(lane, suspects));
+    const checkpointer: Checkpointer = new Checkpointer(slot, track, suspects, routes);
+    this.#held.set(name, checkpointer);
+    if (name === EXPLICIT_TRACK) {
+      explicit.attach(number, {
+        catchUp: (id, from) => track.lagFrom(id, from),
+        drop: (id) => track.drop(id),
+        afterNextSave: (action) => checkpointer.afterNextSave(action),
+      });
+    }
     for (const [lane, offset] of saved.marks) track.lagFrom(lane, offset);
-    track.start();
+    if (saved.deaths?.some(([, , deaths]) => deaths > 1)) {
+      const fields = { provider, partition: number, offset: lowestOffset(saved), type: subscription?.type };
+      logger.warn(
+        fields,
+        'Silos have died more than once with these events unfinished, so they now run one at a time.',
+      );
+    }
+    services.whenStarted(() => track.start(saved.deaths && save));
   }
 
   async release(name: string): Promise<void> {
     const checkpointer = this.#held.get(name);
     if (checkpointer === undefined) return;
     const { track } = checkpointer;
-    track.halt();
-    this.#held.delete(name);
+    this.#letGo(name);
     await until(
       () => [...track.lanes.values()].every((lane) => lane.taken === 0),
       AbortSignal.timeout(RELEASE_WAIT_MS),
@@ -91,41 +122,43 @@ export class PartitionReader {
 
   dropAll(): void {
     this.#drops++;
-    for (const { track } of this.#held.values()) track.halt();
-    this.#held.clear();
+    for (const name of this.#held.keys()) this.#letGo(name);
   }
 
-  join(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
-    const { number, appender } = this.partition;
-    const from = startIn(subscriber.starts, number) ?? 0;
-    if (subscriber.kind === 'explicit') {
-      const checkpointer = this.#held.get(EXPLICIT_TRACK);
-      checkpointer?.track.lagFrom(subscriber.id, from);
-      checkpointer?.afterNextSave(() => this.#channel.explicit.markLoaded(subscriber.id, number));
-      return;
-    }
-    this.#outsiders.add(subscriber.id);
+  /** The log has lost all from `end` on. Tracks are taken up afresh, and listeners go back to there. */
+  cutAt(end: number): void {
+    this.dropAll();
+    const listeners = [...this.#outsiders.values()].map((each) => [each, this.progressOf(each)] as const);
+    this.#outside?.halt();
+    this.#outside = undefined;
+    for (const [subscriber, offset] of listeners) this.join(subscriber, Math.min(offset, end));
+  }
+
+  join(subscriber: OutsideSubscriber, from: number = startIn(subscriber.starts, this.partition.number) ?? 0): void {
+    const { partition } = this;
+    this.#outsiders.set(subscriber.id, subscriber);
     if (this.#outside === undefined) {
-      this.#outside = new Track(this.partition, this.#channel.outside, appender.knownEnd, this.#createConsumer);
+      const createConsumer = (lane: Lane): Consumer => new OutsideConsumer(this.#channel, lane);
+      this.#outside = new Track(partition, this.#channel.outside, partition.appender.knownEnd, createConsumer);
       if (this.#halted) this.#outside.halt();
       else this.#outside.start();
     }
-    this.#outside?.lagFrom(subscriber.id, from);
+    this.#outside.lagFrom(subscriber.id, from);
   }
 
-  leave(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
-    (subscriber.kind === 'explicit' ? this.#held.get(EXPLICIT_TRACK)?.track : this.#outside)?.drop(subscriber.id);
+  leave(subscriber: OutsideSubscriber): void {
+    this.#outside?.drop(subscriber.id);
     if (!this.#outsiders.delete(subscriber.id) || this.#outsiders.size > 0) return;
     this.#outside?.halt();
     this.#outside = undefined;
   }
 
-  progressOf({ id, starts }: OutsideSubscriber): number {
+  progressOf({ id, starts, epochs = [] }: OutsideSubscriber): number {
+    const { number, lineage } = this.partition;
     const track = this.#outside;
-    return Math.max(
-      track?.lanes.get(id)?.resumeAt ?? track?.position ?? 0,
-      startIn(starts, this.partition.number) ?? 0,
-    );
+    // A start that the log has lost since is no longer a place that the subscriber has reached.
+    const lost = lineage.cuts > 0 && startIn(epochs, number) !== lineage.epoch;
+    return Math.max(track?.lanes.get(id)?.resumeAt ?? track?.position ?? 0, lost ? 0 : (startIn(starts, number) ?? 0));
   }
 
   /** The grains are done with all before this, in the tracks that this silo holds. */
@@ -146,6 +179,8 @@ export class PartitionReader {
   }
 
   hasHandled(end: number): boolean {
+    // A silo that runs alone reads every track, unless its partition cannot be reached.
+    if (this.#channel.services.cluster === undefined && !this.holdsAll) return false;
     if (this.#tracks().some((track) => track.position < end)) return false;
     return (
       [...this.#held.values()].every(({ track }) => track.lanes.size === 0) && this.#awaitedOutsideLanes().length === 0
@@ -200,10 +235,16 @@ export class PartitionReader {
     );
   }
 
-  readonly #createConsumer = (lane: Lane): Consumer => {
+  #letGo(name: string): void {
+    this.#held.get(name)?.track.halt();
+    this.#held.delete(name);
+    if (name === EXPLICIT_TRACK) this.#channel.explicit.detach(this.partition.number);
+  }
+
+  #createConsumer(lane: Lane, suspects: Suspects): Consumer {
     const { subscriber, key } = lane;
     if (subscriber.kind === 'outside' || key === '') return new OutsideConsumer(this.#channel, lane);
     const grain = subscriber.kind === 'explicit' ? subscriber.grain : { type: subscriber.type, key };
-    return new GrainConsumer(this.#channel, lane, subscriber, grain);
-  };
+    return new GrainConsumer(this.#channel, lane, subscriber, grain, suspects);
+  }
 }

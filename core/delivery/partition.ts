@@ -1,5 +1,7 @@
 import { setImmediate as nextTick } from 'node:timers/promises';
-import { hasCode, MillraceError, wrapError } from '../errors.ts';
+import { hasCode, MillraceError, messageOf, wrapError } from '../errors.ts';
+import { Lineage } from '../history/lineage.ts';
+import { type Reached, unexplainedLoss } from '../history/witness.ts';
 import type { Log, LogBounds, LogEntry, LogPage, ReadRequest } from '../ports/log.ts';
 import type { Outage } from '../silo/outage.ts';
 import { Bell, coalesce, recoveryDelayMs, sleep } from '../waiting.ts';
@@ -16,17 +18,28 @@ interface Follower {
   readonly position: number;
 }
 
+/** How many bytes of events all of a silo's laggards hold, and may hold. */
+export interface LaggardBytes {
+  held: number;
+  readonly limit: number;
+}
+
 export interface PartitionOptions {
   readonly log: Log;
   readonly origin: Origin;
   readonly outage: Outage;
   readonly bufferSize: number;
+  readonly laggardBytes: LaggardBytes;
   /** How far back a caller's id is checked, unless the log refuses duplicates itself. */
   readonly idWindow: number | undefined;
   readonly indexesStreams: boolean;
   readonly closed: AbortSignal;
   onAppend(count: number): void;
   onFull(): void;
+  /** The log has lost the offsets from `end` up to `reached`, and goes on from there. */
+  onCut(end: number, reached: number): void;
+  /** The error for a loss that only an administrator can accept. */
+  refusal(reason: string): MillraceError;
 }
 
 /** One partition of a log. It follows the end once for all readers, and serves them from memory while they keep up. */
@@ -34,7 +47,9 @@ export class Partition {
   readonly number: number;
   readonly origin: Origin;
   readonly appender: Appender;
+  readonly lineage: Lineage;
   readonly bufferSize: number;
+  readonly laggardBytes: LaggardBytes;
   readonly indexesStreams: boolean;
   /** A fresh reading, shared by all who ask at once. */
   readonly bounds: () => Promise<LogBounds>;
@@ -59,14 +74,32 @@ export class Partition {
     this.origin = origin;
     this.onFull = options.onFull;
     this.bufferSize = options.bufferSize;
+    this.laggardBytes = options.laggardBytes;
     this.#recent = new RecentEvents(0, options.bufferSize);
     this.indexesStreams = options.indexesStreams;
     this.appender = new Appender(log, this.number, outage, options.onAppend);
+    this.lineage = new Lineage({
+      endOfEpoch: (epoch) => this.#ask(async () => log.endOfEpoch?.(this.number, epoch)),
+      cut: (end, reached) => {
+        this.appender.knownEnd = end;
+        if (end < this.end) this.#restartAt(end);
+        options.onCut(end, reached);
+      },
+    });
     this.bounds = coalesce(async () => {
       const bounds = await this.#ask(() => log.bounds(this.number));
+      if (bounds.epoch !== undefined) await this.lineage.saw(bounds.end, bounds.epoch);
       this.appender.knownEnd = Math.max(this.appender.knownEnd, bounds.end);
       return bounds;
     });
+  }
+
+  /** Stops the partition for good, and throws, if the log has lost what was read and cannot say where it was cut. */
+  async verify(reached: Reached): Promise<void> {
+    const from = await this.#ask(() => unexplainedLoss(this.#options.log, this.number, reached));
+    if (from === undefined) return;
+    this.giveUp(this.#options.refusal(`partition ${this.number} no longer holds all that was read from it`));
+    throw this.failure;
   }
 
   /** Keeps the live feed running until the result is called. A silo does not read partitions that it has no use for. */
@@ -125,13 +158,20 @@ export class Partition {
     this.#following = true;
     for (let failures = 0, begun = false; !closed.aborted && this.failure === undefined && this.#followers.size > 0; ) {
       try {
+        // Whatever made the log fail may have taken its tail too.
+        if (begun && failures > 0) await this.#verifyFeed();
+        const { cuts } = this.lineage;
         const page = begun
           ? await this.#readLog({ from: this.end, wait: true, signal: closed })
           : (await this.bounds()).end;
+        if (typeof page === 'number') {
+          this.#restartAt(page);
+        } else {
+          if (page.entries.length >= MIN_DEFERRED_EVENTS) await letProducersGoFirst();
+          const unique = (await this.#duplicates?.withoutLive(page.entries)) ?? page.entries;
+          if (cuts === this.lineage.cuts) this.#remember(unique, page.next);
+        }
         begun = true;
-        if (typeof page !== 'number' && page.entries.length >= MIN_DEFERRED_EVENTS) await letProducersGoFirst();
-        if (typeof page === 'number') this.#restartAt(page);
-        else this.#remember((await this.#duplicates?.withoutLive(page.entries)) ?? page.entries, page.next);
         failures = 0;
       } catch {
         await sleep(recoveryDelayMs(++failures), closed);
@@ -142,12 +182,20 @@ export class Partition {
     this.moved.ring();
   }
 
+  /** A log with epochs is checked as each new one is seen, and a new leader's end can trail for a moment. */
+  async #verifyFeed(): Promise<void> {
+    const { epoch = 0 } = await this.bounds();
+    const { lineage } = this;
+    if (lineage.epoch === undefined || epoch < lineage.epoch)
+      await this.verify({ offset: this.end, witness: lineage.witness });
+  }
+
   #restartAt(end: number): void {
     const { idWindow } = this.#options;
     this.#recent = new RecentEvents(end, this.bufferSize);
     this.end = end;
     this.appender.knownEnd = Math.max(this.appender.knownEnd, end);
-    if (idWindow !== undefined) this.#duplicates = new Duplicates((from, to) => this.#scan(from, to), end, idWindow);
+    if (idWindow !== undefined) this.#duplicates = new Duplicates((from, to) => this.scan(from, to), end, idWindow);
   }
 
   #remember(entries: readonly LogEntry[], next: number): void {
@@ -160,7 +208,8 @@ export class Partition {
     this.appender.knownEnd = Math.max(this.appender.knownEnd, next);
   }
 
-  async *#scan(from: number, to: number): AsyncGenerator<readonly LogEntry[]> {
+  /** The retained entries from `from` up to `to`, duplicates included. */
+  async *scan(from: number, to: number): AsyncGenerator<readonly LogEntry[]> {
     for (let next = from; next < to; ) {
       const page = await this.#readLog({ from: next });
       if (typeof page !== 'number')
@@ -171,34 +220,61 @@ export class Partition {
 
   /** Gives the log's start instead of a page, if retention has gone past `from`. */
   async #readLog(request: ReadRequest): Promise<LogPage | number> {
+    const { lineage } = this;
+    const { cuts } = lineage;
+    let page: LogPage;
     try {
-      return await this.#ask(() => this.#options.log.read(this.number, request));
+      page = await this.#ask(() => this.#options.log.read(this.number, request));
     } catch (error) {
       if (!hasCode(error, 'OFFSET_OUT_OF_RANGE')) throw error;
       const { start, end } = await this.bounds();
       if (request.from < start) return start;
-      if (request.from > end) this.#giveUp(shrunk(this.number, request.from, end));
-      throw this.failure ?? error;
+      if (request.from > end && cuts === lineage.cuts) await this.#verifyEnd(request.from);
+      throw error;
     }
+    if (lineage.epoch !== undefined) {
+      const last = page.entries.at(-1);
+      if (last?.epoch !== undefined) await lineage.saw(last.offset + 1, last.epoch);
+      // What the page has passed over has no epoch to show.
+      if (page.next > lineage.reached) await this.bounds();
+      if (cuts !== lineage.cuts) throw new MillraceError('LOG_UNAVAILABLE', 'The log lost its tail during the read.');
+    }
+    lineage.keepWitness(page);
+    return page;
+  }
+
+  /** The log ends before `offset`. Its epochs explain that only if it has the offset still, and is about to show it. */
+  async #verifyEnd(offset: number): Promise<void> {
+    const { epoch } = this.lineage;
+    const end =
+      epoch === undefined ? undefined : await this.#ask(async () => this.#options.log.endOfEpoch?.(this.number, epoch));
+    if ((end ?? -1) < offset) await this.verify({ offset });
   }
 
   async #ask<T>(request: () => Promise<T>): Promise<T> {
     const { outage, closed } = this.#options;
+    const operation = `read of partition ${this.number}`;
     closed.throwIfAborted();
     try {
       const answer = await request();
-      if (outage.ongoing) outage.succeeded('read');
+      if (outage.ongoing) {
+        outage.succeeded(operation);
+        this.appender.heardFromLog();
+      }
       return answer;
     } catch (cause) {
       const error = wrapError('LOG_UNAVAILABLE', 'The log failed', cause);
-      if (error.code === 'LOG_REPLACED') this.#giveUp(error);
-      else if (error.code !== 'OFFSET_OUT_OF_RANGE' && !closed.aborted) outage.failed('read', error);
+      if (error.code === 'LOG_REPLACED')
+        this.giveUp(this.#options.refusal(messageOf(cause).replace(/^LOG_REPLACED: |\.$/g, '')));
+      else if (error.code !== 'OFFSET_OUT_OF_RANGE' && !closed.aborted) outage.failed(operation, error);
       throw error;
     }
   }
 
-  #giveUp(error: MillraceError): void {
-    if (this.failure === undefined) this.#options.outage.ended(error);
+  /** Nothing more is read or written. */
+  giveUp(error: MillraceError): void {
+    if (this.failure !== undefined) return;
+    this.#options.outage.ended(error);
     this.failure = error;
     this.appender.close(error);
     this.moved.ring();
@@ -211,9 +287,4 @@ export class Partition {
  */
 async function letProducersGoFirst(): Promise<void> {
   for (let turns = 0; turns < 4; turns++) await nextTick();
-}
-
-export function shrunk(partition: number, position: number, end: number): MillraceError {
-  const message = `Partition ${partition} was read up to offset ${position}, but now ends at ${end}. The log has been replaced, or has lost data.`;
-  return new MillraceError('LOG_REPLACED', message);
 }

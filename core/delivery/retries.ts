@@ -1,12 +1,11 @@
-import { messageOf } from '../errors.ts';
+import { hasCode } from '../errors.ts';
 import { isPlatformTrouble } from '../grains/platform-trouble.ts';
 import type { Services } from '../silo/services.ts';
 import { isHopeless } from '../streams/observer.ts';
 import { recoveryDelayMs } from '../waiting.ts';
 
-/** Trouble is reported once it has lasted longer than a failover takes, and then now and again. */
+/** Trouble is reported once it has lasted longer than a failover takes. */
 const FIRST_REPORT_MS = 10_000;
-const REPORT_INTERVAL_MS = 60_000;
 
 /** One lane's memory of what has gone wrong: which event to try alone, how often it has failed, and how long to rest. */
 export class Retries {
@@ -14,7 +13,10 @@ export class Retries {
   offset = -1;
   attempts = 0;
   error: unknown;
+  /** The platform's last failure, for as long as it goes on. */
+  obstacle: unknown;
   readonly #services: Services;
+  readonly #type: string | undefined;
   /** A batch failed with no telling which event was to blame, so those up to here go one at a time. */
   #aloneThrough = -1;
   #hopeless = false;
@@ -22,8 +24,9 @@ export class Retries {
   #reportAt = 0;
   #restMs = 0;
 
-  constructor(services: Services) {
+  constructor(services: Services, type?: string) {
     this.#services = services;
+    this.#type = type;
   }
 
   /** The last failure was the platform's. */
@@ -51,19 +54,27 @@ export class Retries {
     return restMs;
   }
 
+  /** The event runs by itself, and has had `attempts` already in processes that it ended. */
+  isolate(offset: number, attempts: number): void {
+    this.#aloneThrough = Math.max(this.#aloneThrough, offset);
+    if (attempts === 0 || this.offset === offset) return;
+    this.offset = offset;
+    this.attempts = attempts;
+  }
+
   succeeded(): void {
     this.#troubles = 0;
   }
 
   trouble(error: unknown): void {
+    this.obstacle = error;
     if (this.#restMs > 0 && this.troubled) return;
     this.#restMs = recoveryDelayMs(++this.#troubles);
     const now = performance.now();
     if (this.#troubles === 1) this.#reportAt = now + FIRST_REPORT_MS;
     // A store or a log that is down has reported itself. Anything else would hold this subscriber up unexplained.
-    if (now < this.#reportAt || this.#services.stores.struggling(0)) return;
-    this.#reportAt = now + REPORT_INTERVAL_MS;
-    this.#services.logger.warn({ error: messageOf(error) }, 'A subscriber is held up, and its events are kept for it.');
+    if (now < this.#reportAt || hasCode(error, 'STORE_UNAVAILABLE') || hasCode(error, 'LOG_UNAVAILABLE')) return;
+    this.#services.complaints.heldUp(this.#type, error);
   }
 
   /** The events from `first` through `last` failed together. */

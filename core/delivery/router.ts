@@ -11,6 +11,8 @@ export type Offer = (subscriber: Subscriber, lane: string, event: Envelope) => v
 /** Knows who gets an event. It runs the filters, so an event that matches nobody goes no further. */
 export interface Router {
   readonly empty: boolean;
+  /** Runs before the live feed deals a page. It tries until it works, or `signal` aborts. */
+  readonly prepare?: ((page: readonly Envelope[], signal: AbortSignal) => Promise<void>) | undefined;
   route(event: Envelope, offer: Offer): void;
   /** Routes events of one stream, none with a fault, in any order that keeps each lane's. */
   readonly routeRun?: ((run: readonly Envelope[], offer: Offer) => void) | undefined;

@@ -27,6 +27,7 @@ export class Strays {
   addTo(router: Router): Router {
     return {
       empty: false,
+      prepare: router.prepare,
       route: (event, offer) => {
         const { fault, key, namespace } = event.entry;
         this.#notice(event);

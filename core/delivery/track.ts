@@ -1,11 +1,12 @@
 import type { Subscriber } from '../subscriptions/subscription.ts';
-import { Bell } from '../waiting.ts';
-import { CatchUp } from './catch-up.ts';
+import { Bell, ignore, until } from '../waiting.ts';
+import { bytesOf, CatchUp } from './catch-up.ts';
 import type { Envelope } from './envelope.ts';
 import { type Consumer, type Feeder, Lane } from './lane.ts';
 import type { Partition } from './partition.ts';
 import { BYTES_PER_BUFFERED_EVENT } from './recent-events.ts';
 import type { Router } from './router.ts';
+import { WARY_EVENTS } from './suspects.ts';
 import { Window } from './window.ts';
 
 /** How long a subscriber may hold up a full window before it is left to catch up by itself. */
@@ -13,6 +14,7 @@ const PATIENCE_MS = 100;
 const PATIENCE_CHECK_MS = 25;
 /** A run is dealt whole, so it has to be a small part of the window. */
 const RUNS_A_WINDOW = 256;
+const WARY_MS = 3000;
 
 /**
  * Reads one partition for one router, and deals its events into lanes. Each implicit subscription has a track of its
@@ -31,6 +33,7 @@ export class Track implements Feeder {
   readonly #halt = new AbortController();
   readonly #room = new Bell();
   #deliveries = 0;
+  #wary: { save(): Promise<void>; readonly until: number } | undefined;
 
   constructor(partition: Partition, router: Router, position: number, createConsumer: (lane: Lane) => Consumer) {
     this.partition = partition;
@@ -45,7 +48,10 @@ export class Track implements Feeder {
     return this.#halt.signal.aborted;
   }
 
-  start(): void {
+  /** After a crash, `save` is called between short stretches at first, so that another crash shows where it happened. */
+  start(save?: () => Promise<void>): void {
+    if (this.halted) return;
+    this.#wary = save && { save, until: performance.now() + WARY_MS };
     this.#halt.signal.addEventListener('abort', this.partition.follow(this));
     this.#catchUp.start();
     void this.#run();
@@ -54,6 +60,7 @@ export class Track implements Feeder {
   /** Hands out nothing more. The lanes stay, so that the last checkpoint can mark where each has got to. */
   halt(): void {
     this.#halt.abort();
+    this.#catchUp.close();
     this.#room.ring();
     this.partition.moved.ring();
     for (const lane of this.lanes.values()) lane.close();
@@ -109,15 +116,35 @@ export class Track implements Feeder {
       }
       const page = await partition.readPatiently(this.position, signal);
       if (page === undefined) return;
-      for (let index = 0; index < page.events.length; ) {
+      if (router.prepare !== undefined) await router.prepare(page.events, signal);
+      for (let index = 0, pauseAt = WARY_EVENTS; index < page.events.length && !signal.aborted; ) {
+        if (this.#wary !== undefined && index >= pauseAt) {
+          pauseAt = index + WARY_EVENTS;
+          await this.#settle();
+          continue;
+        }
         if (this.#window.full) {
           await this.#makeRoom();
           if (signal.aborted) return;
         }
         index += this.#deal(page.events, index);
       }
+      if (signal.aborted) return;
       this.position = page.next;
+      if (this.#wary !== undefined) await this.#settle();
     }
+  }
+
+  /** Lets what has been dealt finish, unless it is slow, and stores the checkpoint. */
+  async #settle(): Promise<void> {
+    const wary = this.#wary;
+    const finished = (): boolean => {
+      this.partition.onFull();
+      return this.halted || this.#window.empty;
+    };
+    if (performance.now() < (wary?.until ?? 0)) await until(finished, AbortSignal.timeout(PATIENCE_MS)).catch(ignore);
+    else this.#wary = undefined;
+    await this.#wary?.save().catch(ignore);
   }
 
   /** Deals the event at `first`, and maybe some that follow it. Gives their number. */
@@ -172,7 +199,10 @@ export class Track implements Feeder {
       if (lane.pin === undefined || lane.pin.openedAt > deadline || !lane.consumer.slow) continue;
       // Keys are unbounded, so past this many laggards the whole implicit subscription waits instead.
       if (lane.subscriber.kind === 'implicit' && this.#catchUp.size >= this.partition.bufferSize / 4) return;
+      if (!this.#catchUp.hasRoom(bytesOf(lane.events.slice(0, lane.taken + 1)))) continue;
       lane.lagFrom = lane.events.splice(lane.taken + 1)[0]?.resumeAt ?? this.position;
+      // Its few events must not keep alive the whole pages that they were read in.
+      for (const [index, event] of lane.events.entries()) lane.events[index] = event.detached();
       this.#unpin(lane);
       this.#catchUp.add(lane);
     }

@@ -34,6 +34,10 @@ export class Window {
     return this.#weight >= this.#capacity;
   }
 
+  get empty(): boolean {
+    return this.#oldest === undefined;
+  }
+
   /** When its oldest segment was opened. */
   get openedAt(): number {
     return this.#oldest?.openedAt ?? Number.POSITIVE_INFINITY;

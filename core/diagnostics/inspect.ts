@@ -43,7 +43,7 @@ export interface GrainReport {
 
 /** Reads the store and takes no turn, so it works on a grain that is stuck, and shows only what is committed. */
 export async function storedRecord(services: Services, grain: GrainAddress): Promise<GrainRecord | undefined> {
-  const records = services.catalog.typeNamed(grain.type)?.records ?? services.records;
+  const records = services.catalog.typeNamed(grain.type)?.records ?? (await services.stores.locate(grain.type));
   const stored = await records.read(recordKeys.grain(grain.type, grain.key));
   return stored && GrainRecord.decode(stored);
 }

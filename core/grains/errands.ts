@@ -35,7 +35,9 @@ export interface Errand {
 /** Does an errand wherever its grain is. */
 export function sendErrand(services: Services, grain: GrainAddress, errand: Errand): Promise<unknown> {
   const { cluster } = services;
-  return cluster === undefined || cluster.isHere(grain)
+  // Looking at a grain that no silo hosts takes only the store.
+  const looks = errand.operation === 'inspect' || errand.operation === 'explain';
+  return cluster === undefined || cluster.isHere(grain) || (looks && !cluster.isHosted(grain.type))
     ? runErrand(services, grain, errand)
     : cluster.routes.send(grain, errand);
 }

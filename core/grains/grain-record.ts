@@ -1,5 +1,5 @@
 import type { Letter } from '../delivery/letter.ts';
-import type { NewEntry } from '../ports/log.ts';
+import type { LogEntry, NewEntry } from '../ports/log.ts';
 import type { StoredRecord } from '../ports/store.ts';
 import { decodeRecord, encodeRecord } from '../storage/layout.ts';
 import type { StoredSubscription } from '../subscriptions/subscription.ts';
@@ -25,11 +25,14 @@ export type Effect =
   | { readonly kind: 'file-letter'; readonly letter: Letter }
   | { readonly kind: 'remove-letter'; readonly id: string };
 
+/** A log's epoch is kept as a further three: the id, `-1 - partition`, and the epoch with the offset that it goes with. */
+type CursorList = (string | number | readonly [epoch: number, next: number])[];
+
 type Fields = [
   type: string,
   key: string,
   states: readonly StoredState[],
-  cursors: (string | number)[],
+  cursors: CursorList,
   subscriptions: readonly StoredSubscription[],
   outbox: readonly Effect[],
   reminders: readonly StoredReminder[],
@@ -47,7 +50,7 @@ export class GrainRecord {
   /** Or, in a quiet grain, their MessagePack with a byte in each character. */
   #states: readonly StoredState[] | string = NONE;
   /** Subscription id, partition and next offset, three at a time: most grains have one, and a Map is large. */
-  #cursors: (string | number)[] | undefined;
+  #cursors: CursorList | undefined;
 
   static decode(stored: StoredRecord): GrainRecord {
     const [, , states, cursors, subscriptions, outbox, reminders] = decodeRecord<Fields>(stored);
@@ -123,11 +126,31 @@ export class GrainRecord {
     return index < 0 ? 0 : (this.#cursors?.[index + 2] as number);
   }
 
-  moveCursor(subscription: string, partition: number, next: number): void {
+  /** The epoch of the last event that the grain counted, if its log has epochs. */
+  cursorEpoch(subscription: string, partition: number): number | undefined {
+    const index = this.#find(subscription, -1 - partition);
+    const [epoch, next] = index < 0 ? [] : ((this.#cursors as CursorList)[index + 2] as [number, number]);
+    // Release 0.1.0 moves a cursor and leaves its epoch behind.
+    return next === this.cursor(subscription, partition) ? epoch : undefined;
+  }
+
+  /** A later epoch comes before a higher offset, since a log that has lost its tail gives the offsets out again. */
+  hasCounted(subscription: string, partition: number, { offset, epoch }: Pick<LogEntry, 'offset' | 'epoch'>): boolean {
+    const counted = epoch === undefined ? undefined : this.cursorEpoch(subscription, partition);
+    if (epoch !== undefined && counted !== undefined && epoch !== counted) return epoch < counted;
+    return offset < this.cursor(subscription, partition);
+  }
+
+  moveCursor(subscription: string, partition: number, next: number, epoch?: number): void {
+    this.#set(subscription, partition, next);
+    if (epoch !== undefined) this.#set(subscription, -1 - partition, [epoch, next]);
+  }
+
+  #set(subscription: string, partition: number, value: CursorList[number]): void {
     const index = this.#find(subscription, partition);
-    if (this.#cursors === undefined) this.#cursors = [subscription, partition, next];
-    else if (index < 0) this.#cursors.push(subscription, partition, next);
-    else this.#cursors[index + 2] = next;
+    if (this.#cursors === undefined) this.#cursors = [subscription, partition, value];
+    else if (index < 0) this.#cursors.push(subscription, partition, value);
+    else this.#cursors[index + 2] = value;
   }
 
   dropCursors(subscription: string): void {

@@ -1,15 +1,18 @@
 import { MillraceError } from '../errors.ts';
 import type { Due, RecordWrite } from '../ports/store.ts';
 import { recordKeys } from '../storage/layout.ts';
-import type { PendingWrite } from '../storage/records.ts';
+import type { PendingWrite, Records } from '../storage/records.ts';
 import type { Draft } from './draft.ts';
+import { destinationOf, sendEffects } from './effects.ts';
 import { GrainRecord } from './grain-record.ts';
 import type { GrainHost } from './host.ts';
-import { Outbox } from './outbox.ts';
+import { MAX_UNSENT_BYTES, Outbox } from './outbox.ts';
 import { readIn } from './outside-state.ts';
 
 /** How many finished turns may wait for the store before the grain pauses. */
 const MAX_WAITING_TURNS = 10_000;
+/** Turns that overlap, or commit as they go, can pass the pause. With the states' bound, this keeps a record storable. */
+const MAX_OUTBOX_BYTES = 7 * 2 ** 20;
 const NOBODY: readonly CommitWaiter[] = [];
 
 /** A reply or an acknowledgement that is held back until the grain's earlier turns are durable. */
@@ -50,7 +53,7 @@ export class Ledger implements PendingWrite {
     this.#fence = fence;
     this.#version = version;
     this.record = record;
-    if (record.outbox !== undefined) this.#outbox = new Outbox(host, this);
+    if (record.outbox !== undefined) this.#outbox = this.#newOutbox();
   }
 
   /** Reads a grain's record, and starts sending whatever effects it still holds. */
@@ -58,15 +61,21 @@ export class Ledger implements PendingWrite {
     const { type, services } = host;
     if (type.mode === 'stateless') return new Ledger(host, new GrainRecord(), 0, 0);
     const fence = await services.ownership.claim(host);
-    const stored = await type.records.read(recordKeys.grain(type.name, host.key));
+    const records = type.class === undefined ? await services.stores.locate(type.name) : type.records;
+    const stored = await records.read(recordKeys.grain(type.name, host.key));
     const record = stored === undefined ? new GrainRecord() : GrainRecord.decode(stored);
     if (record.hasOutsideStates) await readIn(services, host.address, record);
     return new Ledger(host, record, stored?.version ?? 0, fence);
   }
 
-  /** Nothing is left to write or send. */
+  /** It has never been written. */
+  get blank(): boolean {
+    return this.#version === 0;
+  }
+
+  /** Nothing is left to write, and nothing to send that cannot wait in the store. */
   get settled(): boolean {
-    return !this.#dirty && !this.#writing && this.record.outbox === undefined;
+    return !this.#dirty && !this.#writing && (this.record.outbox === undefined || this.#outbox?.stalled === true);
   }
 
   /** So much is unsent that the grain has paused. */
@@ -76,7 +85,14 @@ export class Ledger implements PendingWrite {
 
   /** The grain is too far ahead of its store or its outbox to take another turn. */
   get congested(): boolean {
-    return (this.#waitingForNextWrite?.length ?? 0) >= MAX_WAITING_TURNS || this.outboxFull;
+    if ((this.#waitingForNextWrite?.length ?? 0) >= MAX_WAITING_TURNS) return true;
+    // One that is on its way out has to get through its mailbox first, and `accept` still bounds its record.
+    return this.outboxFull && !(this.#host.place === 'leaving' && this.#outbox?.stalled);
+  }
+
+  /** Resolves once the outbox is no longer full, or the ledger is finished. */
+  async whenRoom(): Promise<void> {
+    await this.#outbox?.whenRoom();
   }
 
   /** Whether the stored record, at this version and fence, is a late write: an earlier owner's, or one given up for lost. */
@@ -87,9 +103,10 @@ export class Ledger implements PendingWrite {
   /** Takes a finished turn into the record, or throws and takes none of it. */
   accept(draft: Draft): void {
     if (this.failure !== undefined) throw this.failure;
+    if (this.outboxFull) this.#checkRoom(draft);
     draft.apply();
     if (draft.effects !== undefined) {
-      this.#outbox ??= new Outbox(this.#host, this);
+      this.#outbox ??= this.#newOutbox();
       this.#outbox.add(draft.effects, draft.effectBytes);
     }
     this.changed();
@@ -109,7 +126,7 @@ export class Ledger implements PendingWrite {
       this.#waitingForNextWrite.push(waiter);
       if (waiter.patient && this.record.outbox === undefined) return;
       this.#awaited = true;
-      this.#host.type.records.hurry();
+      this.#records.hurry();
     } else if (this.#writing) {
       this.#waitingForThisWrite ??= [];
       this.#waitingForThisWrite.push(waiter);
@@ -164,8 +181,10 @@ export class Ledger implements PendingWrite {
     if (this.#dirty) this.#submit();
     this.#outbox?.written();
     const remindAt = this.record.nextReminderAt;
-    if (this.#due !== undefined && remindAt !== Number.POSITIVE_INFINITY)
+    if (this.#due !== undefined && remindAt !== Number.POSITIVE_INFINITY) {
+      this.#host.services.clockHistory.note();
       this.#host.services.sweeper.expect(this.#due.shard, this.#due.at || remindAt);
+    }
     this.#due = undefined;
     if (waiters !== undefined) for (const waiter of waiters) waiter.committed();
     this.#host.resume();
@@ -176,13 +195,56 @@ export class Ledger implements PendingWrite {
     const waiters = [...(this.#waitingForThisWrite ?? NOBODY), ...(this.#waitingForNextWrite ?? NOBODY)];
     this.failure = error;
     this.#waitingForThisWrite = this.#waitingForNextWrite = undefined;
+    this.#outbox?.close();
     this.#host.ledgerFailed();
     const { sweeper, ownership } = this.#host.services;
     if (this.#outbox !== undefined || this.#due !== undefined) sweeper.retry(ownership.shardOf(this.#host.key));
     for (const waiter of waiters) waiter.lost(error);
   }
 
+  /** The grain leaves memory with effects unsent. Its record is due, so a sweep takes them up again. */
+  leave(): void {
+    if (this.record.outbox !== undefined)
+      this.failed(new MillraceError('SILO_UNAVAILABLE', `${this.#host.label} has left this silo's memory.`));
+  }
+
+  get #records(): Records {
+    const { type, services } = this.#host;
+    return type.class === undefined ? services.stores.homeOf(type.name) : type.records;
+  }
+
+  #checkRoom({ effectBytes }: Draft): void {
+    const unsent = this.#outbox?.bytes ?? 0;
+    // A state that lives in another store joins the outbox only as the draft is applied.
+    const limit = this.record.hasOutsideStates ? 2 * MAX_UNSENT_BYTES + effectBytes : MAX_OUTBOX_BYTES;
+    if (unsent + effectBytes <= limit) return;
+    const message = `${this.#host.label} has ${unsent} bytes of publishes still to send, and no room for more.`;
+    throw new MillraceError('OVERLOADED', message);
+  }
+
+  #newOutbox(): Outbox {
+    const host = this.#host;
+    const { services } = host;
+    return new Outbox(this.record, {
+      get label() {
+        return host.label;
+      },
+      logger: services.logger,
+      destinationOf,
+      send: (effects) => sendEffects(services, host.address, effects),
+      changed: () => {
+        this.changed();
+        host.resume();
+      },
+      stalled: (stalled) => {
+        services.sweeper.stalledOutboxes += stalled ? 1 : -1;
+        // A grain that has gone quiet is no longer watched, and has to be again for its next write.
+        services.scheduler.schedule(host);
+      },
+    });
+  }
+
   #submit(): void {
-    this.#host.type.records.submit(this, !this.#awaited && this.record.outbox === undefined);
+    this.#records.submit(this, !this.#awaited && this.record.outbox === undefined);
   }
 }

@@ -1,126 +1,147 @@
 import { messageOf } from '../errors.ts';
-import type { NewEntry } from '../ports/log.ts';
-import { allFinished, recoveryDelayMs, sleep } from '../waiting.ts';
-import { type Effect, effectWeight } from './grain-record.ts';
-import type { GrainHost } from './host.ts';
-import type { Ledger } from './ledger.ts';
-import { copyOut } from './outside-state.ts';
+import type { Logger } from '../ports/logger.ts';
+import { Bell, recoveryDelayMs, sleep } from '../waiting.ts';
+import { type Effect, effectWeight, type GrainRecord } from './grain-record.ts';
 
 /** A grain pauses while this much is unsent, so a log that is down causes back-pressure and not a huge record. */
 export const MAX_UNSENT_BYTES = 2 ** 20;
+/** An outbox that has got nowhere for this long no longer keeps its grain in memory. */
+const STALL_MS = 1000;
+
+/** What came of an attempt: the effects that are finished with, and why the others are not. */
+export interface Sent {
+  readonly done: readonly Effect[];
+  readonly error?: unknown;
+}
+
+/** What an outbox needs of its grain. */
+export interface OutboxOwner {
+  readonly label: string;
+  readonly logger: Logger;
+  /** Effects with the same destination keep their order. One destination never waits for another. */
+  destinationOf(effect: Effect): string;
+  send(effects: readonly Effect[]): Promise<Sent>;
+  /** Effects have left the record. */
+  changed(): void;
+  stalled(stalled: boolean): void;
+}
 
 /**
  * Carries out a grain's effects once they are durable, oldest first, and then takes them out of its record.
  * A crash in between repeats them, so each is safe to repeat: a publish keeps its id, and the rest are idempotent.
  */
 export class Outbox {
-  readonly #host: GrainHost;
-  readonly #ledger: Ledger;
-  #bytes = 0;
+  bytes = 0;
+  stalled = false;
+
+  readonly #record: GrainRecord;
+  readonly #owner: OutboxOwner;
   /** How many of the record's effects are durable, and how many will be once the write in flight is. */
   #durable: number;
   #beingWritten = 0;
-  #sending = false;
+  /** The destinations that are being sent to. */
+  #sending: string[] = [];
+  #closed = false;
+  #resting: AbortController | undefined;
+  #stallTimer: NodeJS.Timeout | undefined;
+  #room: Bell | undefined;
 
-  constructor(host: GrainHost, ledger: Ledger) {
-    this.#host = host;
-    this.#ledger = ledger;
-    const stored = ledger.record.outbox ?? [];
+  constructor(record: GrainRecord, owner: OutboxOwner) {
+    this.#record = record;
+    this.#owner = owner;
+    const stored = record.outbox ?? [];
     this.#durable = stored.length;
-    for (const effect of stored) this.#bytes += effectWeight(effect);
-    void this.#send();
+    for (const effect of stored) this.bytes += effectWeight(effect);
+    this.#sendDurable();
   }
 
   get full(): boolean {
-    return this.#bytes >= MAX_UNSENT_BYTES;
+    return this.bytes >= MAX_UNSENT_BYTES;
+  }
+
+  async whenRoom(): Promise<void> {
+    this.#room ??= new Bell();
+    while (this.full && !this.#closed) await this.#room.wait();
   }
 
   add(effects: readonly Effect[], bytes: number): void {
-    const { record } = this.#ledger;
-    record.outbox ??= [];
-    for (const effect of effects) record.outbox.push(effect);
-    this.#bytes += bytes;
+    this.#record.outbox ??= [];
+    for (const effect of effects) this.#record.outbox.push(effect);
+    this.bytes += bytes;
   }
 
   writing(): void {
-    this.#beingWritten = this.#ledger.record.outbox?.length ?? 0;
+    this.#beingWritten = this.#record.outbox?.length ?? 0;
   }
 
   written(): void {
     this.#durable = this.#beingWritten;
-    void this.#send();
+    this.#sendDurable();
   }
 
-  async #send(): Promise<void> {
-    if (this.#sending) return;
-    this.#sending = true;
-    const { record } = this.#ledger;
-    const { logger, closed } = this.#host.services;
-    const wanted = (): boolean => this.#ledger.failure === undefined && !closed.aborted;
-    const persist = async (task: () => Promise<unknown>): Promise<void> => {
-      for (let failures = 1; wanted(); failures++) {
-        try {
-          await task();
-          return;
-        } catch (error) {
-          // A store or log that is down reports itself. This names the grain when the trouble lasts.
-          if (failures % 30 === 0)
-            logger.warn({ grain: this.#host.label, error: messageOf(error) }, 'An outbox cannot be sent.');
-          await sleep(recoveryDelayMs(failures), closed);
-        }
-      }
-    };
-    while (this.#durable > 0 && wanted()) {
-      const effects = record.outbox?.slice(0, this.#durable) ?? [];
-      await Promise.all(this.#tasksFor(effects).map(persist));
-      if (wanted()) this.#forget(effects);
-    }
-    this.#sending = false;
+  /** Whoever next loads the record sends what is left. */
+  close(): void {
+    this.#closed = true;
+    this.#resting?.abort();
+    this.#room?.ring();
+    this.#watch();
   }
 
-  /** One task for each provider and one for the store, so that one that is down makes no other repeat its part. */
-  #tasksFor(effects: readonly Effect[]): (() => Promise<unknown>)[] {
-    const publishes = new Map<string, NewEntry[]>();
-    const others: Exclude<Effect, { kind: 'publish' }>[] = [];
-    for (const effect of effects) {
-      if (effect.kind !== 'publish') others.push(effect);
-      else if (!publishes.get(effect.provider)?.push(effect.entry)) publishes.set(effect.provider, [effect.entry]);
+  #sendDurable(): void {
+    const effects = this.#record.outbox ?? [];
+    for (let index = 0; index < this.#durable; index++) {
+      const destination = this.#owner.destinationOf(effects[index] as Effect);
+      if (this.#sending.includes(destination)) continue;
+      this.#sending = [...this.#sending, destination];
+      if (this.#sending.length === 1) this.#watch();
+      void this.#sendTo(destination);
     }
-    const { channels } = this.#host.services;
-    const tasks = [...publishes].map(
-      ([provider, entries]) =>
-        (): Promise<unknown> =>
-          channels.durable(provider).append(entries),
-    );
-    // They start in order, and the store's updates keep the order within one key.
-    if (others.length > 0) tasks.push(() => allFinished(others.map((effect) => this.#carryOut(effect))));
-    return tasks;
   }
 
-  async #carryOut(effect: Exclude<Effect, { kind: 'publish' }>): Promise<void> {
-    const { services, address } = this.#host;
-    switch (effect.kind) {
-      case 'state':
-        return copyOut(services, address, effect.state);
-      case 'subscribe':
-        return services.channels.get(effect.subscription.provider).explicit.add(effect.subscription, address);
-      case 'unsubscribe':
-        return services.channels.get(effect.provider).explicit.remove(effect.id);
-      case 'file-letter':
-        return services.letters.file(effect.letter);
-      case 'remove-letter':
-        return services.letters.remove(effect.id);
+  async #sendTo(destination: string): Promise<void> {
+    const owner = this.#owner;
+    const waiting = (): Effect[] =>
+      this.#record.outbox?.filter(
+        (effect, index) => index < this.#durable && owner.destinationOf(effect) === destination,
+      ) ?? [];
+    for (let failures = 0, effects = waiting(); effects.length > 0 && !this.#closed; effects = waiting()) {
+      const { done, error } = await owner.send(effects).catch((error: unknown): Sent => ({ done: [], error }));
+      if (this.#closed) return;
+      if (done.length > 0) this.#forget(done);
+      if (done.length > 0) failures = 0;
+      if (done.length === effects.length) continue;
+      // A store or log that is down reports itself. This names the grain when the trouble lasts.
+      if (++failures % 30 === 0)
+        owner.logger.warn({ grain: owner.label, error: messageOf(error) }, 'An outbox cannot be sent.');
+      this.#resting ??= new AbortController();
+      await sleep(recoveryDelayMs(failures), this.#resting.signal);
     }
+    this.#sending = this.#sending.filter((other) => other !== destination);
+    if (this.#sending.length === 0) this.#watch();
+  }
+
+  /** Starts the wait for a stall afresh, or ends it if nothing is being sent. */
+  #watch(): void {
+    clearTimeout(this.#stallTimer);
+    this.#stallTimer =
+      this.#sending.length === 0 || this.#closed ? undefined : setTimeout(() => this.#stall(true), STALL_MS);
+    if (this.stalled) this.#stall(false);
+  }
+
+  #stall(stalled: boolean): void {
+    this.stalled = stalled;
+    this.#owner.stalled(stalled);
   }
 
   #forget(sent: readonly Effect[]): void {
-    const { record } = this.#ledger;
-    record.outbox?.splice(0, sent.length);
-    if (record.outbox?.length === 0) record.outbox = undefined;
-    for (const effect of sent) this.#bytes -= effectWeight(effect);
+    const record = this.#record;
+    const gone = sent.length === record.outbox?.length ? undefined : new Set(sent);
+    record.outbox = gone && record.outbox?.filter((effect) => !gone.has(effect));
+    for (const effect of sent) this.bytes -= effectWeight(effect);
     this.#durable -= sent.length;
     this.#beingWritten -= sent.length;
-    this.#ledger.changed();
-    this.#host.resume();
+    if (this.stalled) this.#watch();
+    this.#room?.ring();
+    this.#owner.changed();
   }
 }

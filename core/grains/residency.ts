@@ -93,6 +93,12 @@ export class Residency {
 
   /** A grain has neither an activation nor anything to do. */
   release(host: GrainHost): void {
+    // One whose outbox has stalled keeps trying, until its place is wanted.
+    if (host.place === 'held' && host.ledger?.record.outbox !== undefined) {
+      this.rested(host);
+      return;
+    }
+    host.ledger?.leave();
     if (host.type.hosts.get(host.slot) === host) host.type.hosts.delete(host.slot);
     host.services.cluster?.released(host);
     this.#move(host, 'none');

@@ -41,6 +41,8 @@ export interface LogBounds {
   readonly end: number;
   /** The timestamp of the newest entry that retention has dropped, if the log knows it. */
   readonly droppedUntil?: number | undefined;
+  /** Long stretches of offsets that never held an entry, such as a restore leaves. Lag does not count them. */
+  readonly gaps?: readonly { readonly from: number; readonly to: number }[] | undefined;
   /** For a log with `endOfEpoch`: the partition's current epoch, which no entry's exceeds. */
   readonly epoch?: number | undefined;
 }
@@ -129,6 +131,8 @@ export interface Log {
    * after the last surviving entry of this epoch or an earlier one. Gives nothing if the server cannot tell.
    */
   endOfEpoch?(partition: number, epoch: number): Promise<number | undefined>;
+  /** Where an implicit subscription that is new, and has no `from` of its own, begins. Gives nothing to leave that to the provider. */
+  firstOffset?(partition: number): Promise<number | undefined>;
   /** For a log that can gain partitions: how many it has now. The silo asks every few seconds. */
   countPartitions?(): Promise<number>;
 

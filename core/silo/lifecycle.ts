@@ -1,5 +1,6 @@
 import { type MillraceError, messageOf } from '../errors.ts';
 import { abortable, aborted, allFinished, ignore, until } from '../waiting.ts';
+import { watchHistory } from './history.ts';
 import type { Services } from './services.ts';
 
 const MAX_DEACTIVATION_ROUNDS = 10;
@@ -43,19 +44,37 @@ async function startOrUndo(
     await allFinished(channels.all.map((channel) => channel.open()));
     checkSignal();
     await ownership.take(signal, onLost);
+    services.noteHistory = await watchHistory(services);
     services.residency.start();
-    // From here on events are delivered, so an abort does not wait for the step that it falls in.
+    // From here on grains may run, so an abort does not wait for the step that it falls in.
     await abortable(signal, () => ownership.begin());
-    services.sweeper.start();
-    await abortable(signal, () => allFinished(channels.all.map((channel) => channel.start())));
     await abortable(signal, () => services.catalog.startPerSilo());
-    keepRunning(services);
+    await abortable(signal, () => allFinished(channels.all.map((channel) => channel.start())));
     checkSignal();
+    services.finishStarting();
+    services.sweeper.start();
+    keepRunning(services);
+    reportLeftovers(services).catch(ignore);
   } catch (error) {
     services.beginStopping(error);
-    await Promise.allSettled([...channels.all.map((channel) => channel.halt()), ownership.release()]);
+    const halted = Promise.allSettled(channels.all.map((channel) => channel.halt()));
+    // A checkpoint that is left open would pass for a crash.
+    const closing = (): Promise<unknown> => Promise.allSettled(channels.all.map((channel) => channel.checkpoint()));
+    await abortable(AbortSignal.timeout(UNDO_START_MS / 2), closing).catch(ignore);
+    await Promise.allSettled([halted, ownership.release()]);
     await close(services);
     throw error;
+  }
+}
+
+/** In a cluster, a type that this silo lacks is usually another's, which may not have started yet. */
+async function reportLeftovers({ leftovers, logger, cluster }: Services): Promise<void> {
+  for (const leftover of await leftovers.found()) {
+    if (cluster === undefined || leftover.kind === 'provider')
+      logger.warn(
+        leftover,
+        `The store holds subscriptions or reminders of a ${leftover.kind} that no silo has. They wait until it is back, or they are removed.`,
+      );
   }
 }
 
@@ -79,7 +98,11 @@ export async function stop(services: Services, deadline: AbortSignal): Promise<v
     );
   const halted = Promise.allSettled(channels.all.map((channel) => channel.halt()));
   const handedOver = (): boolean => cluster === undefined || (cluster.routes.idle && !cluster.handover.busy);
-  const quiet = (): boolean => scheduler.idle && channels.all.every((channel) => channel.quiet) && handedOver();
+  const quiet = (): boolean =>
+    scheduler.idle &&
+    services.sweeper.stalledOutboxes === 0 &&
+    channels.all.every((channel) => channel.quiet) &&
+    handedOver();
 
   await attempt(async () => {
     await cluster?.handOver().catch(ignore);
@@ -96,6 +119,7 @@ export async function stop(services: Services, deadline: AbortSignal): Promise<v
   // Even after a timeout, what has finished is worth a checkpoint, but not a long wait for a store that is down.
   await attempt(async () => {
     await allFinished([...channels.all.map((channel) => channel.checkpoint()), endHandles(services, () => true)]);
+    await abortable(AbortSignal.timeout(LAST_WORDS_MS / 5), services.noteHistory).catch(ignore);
     await ownership.release();
   }, AbortSignal.timeout(LAST_WORDS_MS));
   await close(services);

@@ -4,8 +4,11 @@ import { Dispatcher } from '../calls/dispatcher.ts';
 import { Cluster } from '../cluster/cluster.ts';
 import type { Ownership } from '../cluster/ownership.ts';
 import { Solo } from '../cluster/solo.ts';
+import { Complaints } from '../delivery/complaints.ts';
 import { Letters } from '../delivery/dead-letters.ts';
 import { GuestLanes } from '../delivery/forwarding.ts';
+import type { LaggardBytes } from '../delivery/partition.ts';
+import { TrialQueue } from '../delivery/suspects.ts';
 import { Monitors } from '../diagnostics/monitor.ts';
 import { MillraceError } from '../errors.ts';
 import { Catalog } from '../grains/catalog.ts';
@@ -13,6 +16,8 @@ import { grainTypes } from '../grains/grain-type.ts';
 import type { Caller } from '../grains/reference.ts';
 import { Residency } from '../grains/residency.ts';
 import { Scheduler } from '../grains/scheduler.ts';
+import { HEAP_BYTES } from '../heap.ts';
+import type { Republishing } from '../history/republishing.ts';
 import type { Clock } from '../ports/clock.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { Store } from '../ports/store.ts';
@@ -21,10 +26,13 @@ import { Stores } from '../storage/stores.ts';
 import { Channels } from '../streams/channels.ts';
 import { Filters } from '../subscriptions/filters.ts';
 import { declareImplicit } from '../subscriptions/implicit.ts';
+import { ClockHistory } from '../time/clock-history.ts';
 import { DueSweeper } from '../time/due-sweeper.ts';
 import { systemClock } from '../time/system-clock.ts';
 import { ClassRegistry } from '../values/context.ts';
 import { defaultLogger } from './default-logger.ts';
+import { republishingOf } from './history.ts';
+import { Leftovers } from './leftovers.ts';
 import { type CoreOptions, type Settings, settingsOf } from './settings.ts';
 
 /** The parts of one silo, through which each finds the others. Making it checks the program, and touches nothing outside. */
@@ -53,12 +61,22 @@ export class Services {
   readonly monitors: Monitors;
   readonly channels: Channels;
   readonly letters: Letters;
+  readonly leftovers: Leftovers = new Leftovers(this);
+  readonly republishing: Republishing;
+  readonly clockHistory: ClockHistory;
+  readonly complaints: Complaints;
+  readonly trials = new TrialQueue();
+  readonly laggardBytes: LaggardBytes = { held: 0, limit: HEAP_BYTES / 8 };
   readonly shortestTimeoutMs: number;
   readonly #stopping = new AbortController();
   readonly #closed = new AbortController();
   /** The same as `closed` and `stopping`, and cheaper to read on every call. */
   isClosed = false;
+  /** Stores the notes by which a later start tells whether a store has gone back in time. */
+  noteHistory: () => Promise<void> = async () => {};
   #running = true;
+  /** What waits for the start to succeed, until it has. */
+  #atStart: (() => void)[] | undefined = [];
 
   constructor(options: CoreOptions, store: Store) {
     const { grains = [], providers = {} } = options;
@@ -72,7 +90,7 @@ export class Services {
     this.records = this.stores.main;
     this.cluster = options.cluster && new Cluster(this, options.cluster);
     this.ownership = this.cluster ?? new Solo(this);
-    this.classes = new ClassRegistry(options.classes);
+    this.classes = new ClassRegistry(options.classes, (message) => this.logger.warn({}, message));
     this.outside = {
       classes: this.classes,
       reference: (type, key) => this.catalog.reference({ type, key }, this.outside),
@@ -93,6 +111,9 @@ export class Services {
     this.residency = new Residency(types, this.settings.maxActivations, this.clock);
     this.callbacks = new CallbackRouter(this);
     this.letters = new Letters(this);
+    this.complaints = new Complaints(this.logger);
+    this.clockHistory = new ClockHistory(this.records, this.clock);
+    this.republishing = republishingOf(this);
     this.channels = new Channels(this, providers);
     for (const channel of this.channels.all) this.filters.check(channel.defaultFilter);
     for (const type of new Set(grains)) declareImplicit(this, type);
@@ -106,6 +127,21 @@ export class Services {
   /** Aborts when nothing more may run. */
   get closed(): AbortSignal {
     return this.#closed.signal;
+  }
+
+  get started(): boolean {
+    return this.#atStart === undefined;
+  }
+
+  whenStarted(action: () => void): void {
+    if (this.#atStart === undefined) action();
+    else this.#atStart.push(action);
+  }
+
+  finishStarting(): void {
+    const actions = this.#atStart ?? [];
+    this.#atStart = undefined;
+    for (const action of actions) action();
   }
 
   assertRunning(): void {

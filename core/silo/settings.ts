@@ -15,6 +15,7 @@ import {
   MAX_TIMER_MS,
   rule,
   shape,
+  text,
   withMethods,
 } from '../options.ts';
 import type { Clock } from '../ports/clock.ts';
@@ -73,6 +74,11 @@ export interface CoreOptions {
   readonly maxMailbox?: number | undefined;
   /** How many events a subscription's reader holds for each partition. By default up to 8,192, as the heap allows. */
   readonly bufferSize?: number | undefined;
+  /**
+   * The codes that `LOG_REPLACED` errors gave. For each, the silo goes on with the log as it is now, and records the loss
+   * among the dead letters. A code accepts one loss, so it is harmless to leave in place.
+   */
+  readonly acceptLoss?: readonly string[] | undefined;
   /** By default, warnings and errors go to standard error. */
   readonly logger?: Logger | undefined;
   /** Stops the start, within about a second. It has no effect on a silo that has started. */
@@ -89,6 +95,7 @@ export const coreOptionRules = {
   services: serviceSource,
   clock: withMethods('a clock with now and after methods', 'now', 'after'),
   checkState: flag,
+  acceptLoss: listOf(text),
   providers: byName(
     rule(
       'a provider, such as simpleStreams()',
@@ -120,6 +127,7 @@ export interface Settings {
   readonly chains: Chains;
   readonly injected: ServiceSource;
   readonly checkState: boolean;
+  readonly acceptLoss: readonly string[];
 }
 
 export function settingsOf(options: CoreOptions): Settings {
@@ -135,6 +143,7 @@ export function settingsOf(options: CoreOptions): Settings {
     chains: joinChains(options.interceptors),
     injected: options.services ?? {},
     checkState: options.checkState ?? false,
+    acceptLoss: options.acceptLoss ?? [],
   };
 }
 

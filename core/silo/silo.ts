@@ -5,13 +5,14 @@ import { type MillraceError, messageOf } from '../errors.ts';
 import type { GrainClass } from '../grains/grain.ts';
 import { type Key, keyText } from '../grains/keys.ts';
 import type { GrainRef } from '../grains/reference.ts';
-import { abortSignal, integer, MAX_TIMER_MS, shape } from '../options.ts';
+import { abortSignal, integer, MAX_TIMER_MS, oneOf, shape, text } from '../options.ts';
 import type { Store } from '../ports/store.ts';
 import type { StreamDefinition } from '../streams/definition.ts';
 import { SiloStream, type Stream } from '../streams/silo-stream.ts';
 import { type Subscriptions, subscriptionsOf } from '../subscriptions/administration.ts';
 import { abortable, deferred, type WaitOptions, waitOptions } from '../waiting.ts';
 import { drain } from './drain.ts';
+import type { Leftover } from './leftovers.ts';
 import { close, start, stop } from './lifecycle.ts';
 import { Services } from './services.ts';
 import type { CoreOptions } from './settings.ts';
@@ -47,6 +48,11 @@ export interface Silo extends AsyncDisposable {
   drain(options?: WaitOptions): Promise<void>;
   /** Its activations, its cluster, and how far each provider lags. */
   status(options?: WaitOptions): Promise<SiloStatus>;
+  /**
+   * Removes one of `status().leftovers` for good: its subscriptions, the events that wait for them, and its reminders.
+   * Grains' states and dead letters stay.
+   */
+  removeLeftovers(leftover: Pick<Leftover, 'kind' | 'name'>, options?: WaitOptions): Promise<void>;
   /** Refuses new work, finishes what is running, and closes. A backlog is left for the next start. */
   stop(options?: StopOptions): Promise<void>;
 }
@@ -114,6 +120,14 @@ class RunningSilo implements Silo {
     waitOptions(options, 'status options');
     this.#services.assertRunning();
     return abortable(options.signal, () => statusOf(this.#services));
+  }
+
+  async removeLeftovers(leftover: Pick<Leftover, 'kind' | 'name'>, options: WaitOptions = {}): Promise<void> {
+    oneOf('type', 'provider', 'subscription')(leftover?.kind, "A leftover's kind");
+    text(leftover.name, "A leftover's name");
+    waitOptions(options, 'removeLeftovers options');
+    this.#services.assertRunning();
+    await abortable(options.signal, () => this.#services.leftovers.remove(leftover));
   }
 
   async stop(options: StopOptions = {}): Promise<void> {

@@ -1,10 +1,11 @@
 import type { SiloInfo } from '../cluster/placement.ts';
-import type { PartitionReader } from '../delivery/partition-reader.ts';
+import { EXPLICIT_TRACK, type PartitionReader } from '../delivery/partition-reader.ts';
 import { messageOf } from '../errors.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { Records } from '../storage/records.ts';
 import type { DurableChannel } from '../streams/durable-channel.ts';
 import { sleep } from '../waiting.ts';
+import type { Leftover, Leftovers } from './leftovers.ts';
 import type { Services } from './services.ts';
 
 /** A store or a log that has not answered within this long is reported as failing, so that a status always comes. */
@@ -19,7 +20,7 @@ export interface PartitionStatus {
   readonly start: number;
   /** The offset after the newest event. */
   readonly end: number;
-  /** How many offsets the slowest subscriber has yet to get through. Other streams' events count too. */
+  /** How many offsets the slowest subscriber has yet to get through, hosted or not. Other streams' events count too. */
   readonly lag: number;
   /** How many subscribers are reading the log by themselves, to catch up. */
   readonly laggards: number;
@@ -27,7 +28,7 @@ export interface PartitionStatus {
 
 /** How one durable provider is doing. */
 export interface ProviderStatus {
-  /** Set while its log is failing. `partitions` is empty if it did not even answer. */
+  /** Set while its log is failing. `partitions` leaves out those that did not even answer. */
   readonly error?: string | undefined;
   /** The sum of its partitions' lags. */
   readonly lag: number;
@@ -52,40 +53,51 @@ export interface SiloStatus {
   readonly membership: 'alone' | 'settled' | 'changing' | 'outside';
   /** The durable providers, by name. */
   readonly providers: Readonly<Record<string, ProviderStatus>>;
+  /** What removed types, providers and implicit subscriptions have left in the store. It is empty while the store fails. */
+  readonly leftovers: readonly Leftover[];
 }
 
-async function patiently<T>(work: Promise<T>): Promise<T> {
+async function patiently<T>(work: Promise<T>, ms: number = PATIENCE_MS): Promise<T> {
   const answered = new AbortController();
-  const silence = sleep(PATIENCE_MS, answered.signal).then(() =>
-    Promise.reject(new Error(`It has not answered within ${PATIENCE_MS} ms.`)),
+  const silence = sleep(ms, answered.signal).then(() =>
+    Promise.reject(new Error(`It has not answered within ${ms} ms.`)),
   );
   return Promise.race([work, silence]).finally(() => answered.abort());
 }
 
-async function partitionStatus(reader: PartitionReader): Promise<PartitionStatus> {
-  const { start, end } = await reader.partition.bounds();
+async function partitionStatus(
+  provider: string,
+  reader: PartitionReader,
+  leftovers: Leftovers,
+): Promise<PartitionStatus> {
+  const { start, end, gaps = [] } = await reader.partition.bounds();
   const local = reader.trackNames.some((name) => reader.holds(name));
+  // The holder of the explicit track speaks for the types that nobody hosts. A store that fails is reported by itself.
+  const waiting = reader.holds(EXPLICIT_TRACK)
+    ? await patiently(leftovers.waitingIn(provider, reader), PATIENCE_MS / 2).catch(() => [])
+    : [];
+  const doneTo = Math.min(reader.doneTo, ...waiting.map(([, offset]) => offset));
   return {
     partition: reader.partition.number,
     local,
     start,
     end,
-    lag: Math.max(0, end - reader.doneTo),
+    lag: gaps.reduce((lag, { from, to }) => lag - Math.max(0, to - Math.max(from, doneTo)), Math.max(0, end - doneTo)),
     laggards: reader.laggards,
   };
 }
 
-async function providerStatus(channel: DurableChannel): Promise<ProviderStatus> {
-  try {
-    const partitions = await patiently(Promise.all(channel.readers.map(partitionStatus)));
-    return {
-      error: channel.failure?.message ?? channel.outage.error,
-      lag: partitions.reduce((sum, { lag }) => sum + lag, 0),
-      partitions,
-    };
-  } catch (error) {
-    return { error: messageOf(error), lag: 0, partitions: [] };
-  }
+async function providerStatus(channel: DurableChannel, leftovers: Leftovers): Promise<ProviderStatus> {
+  const answers = await Promise.allSettled(
+    channel.readers.map((reader) => patiently(partitionStatus(channel.name, reader, leftovers))),
+  );
+  const partitions = answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : []));
+  const failure = answers.find((answer) => answer.status === 'rejected');
+  return {
+    error: channel.failure?.message ?? (failure === undefined ? channel.outage.error : messageOf(failure.reason)),
+    lag: partitions.reduce((sum, { lag }) => sum + lag, 0),
+    partitions,
+  };
 }
 
 function storeError(records: Records): Promise<string | undefined> {
@@ -100,10 +112,14 @@ export async function statusOf({
   scheduler,
   stores,
   settings,
+  leftovers,
 }: Services): Promise<SiloStatus> {
-  const [providers, storeErrors] = await Promise.all([
-    Promise.all(channels.allDurable.map(async (channel) => [channel.name, await providerStatus(channel)] as const)),
+  const [providers, storeErrors, left] = await Promise.all([
+    Promise.all(
+      channels.allDurable.map(async (channel) => [channel.name, await providerStatus(channel, leftovers)] as const),
+    ),
     Promise.all(stores.all.map(storeError)),
+    patiently(leftovers.list()).catch(() => []),
   ]);
   const types = new Map(
     catalog.hosted().map((type) => [type.name, { activations: type.hosts.size, turns: 0, longestMailbox: 0 }]),
@@ -135,5 +151,6 @@ export async function statusOf({
     silos,
     membership: cluster === undefined ? 'alone' : standing,
     providers: Object.fromEntries(providers),
+    leftovers: left,
   };
 }

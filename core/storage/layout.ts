@@ -22,14 +22,21 @@ export const recordKeys = {
   service: 'service',
   silo: (member: string): string => `silo/${member}`,
   provider: (provider: string): string => `provider/${provider}`,
+  grains: (type: string): string => `grain/${type}/`,
   grain: (type: string, key: string): string => `grain/${type}/${part(key)}`,
   state: (type: string, key: string, name: string): string => `state/${type}/${part(key)}/${digest([name], 16)}`,
   implicit: (provider: string, id: string): string => `implicit/${provider}/${id}`,
+  checkpoints: (provider: string): string => `checkpoint/${provider}/`,
   checkpoint: (provider: string, track: string, partition: number): string =>
     `checkpoint/${provider}/${track}/${partition}`,
   subscription: (provider: string, id: string): string => `subscription/${provider}/${id}`,
   named: (provider: string, namespace: string, key: string, name: string): string =>
     `named/${provider}/${digest([namespace, key, name], 32)}`,
+  routes: (provider: string, track: string, partition: number): string => `routes/${provider}/${track}/${partition}/`,
+  ends: 'ends',
+  homes: 'homes',
+  clock: 'clock',
+  stamp: (store: string): string => `stamp/${store}`,
   settled: (id: string): string => `settled/${id}`,
   letter: (id: string): string => `letter/${id}`,
 } as const;

@@ -1,9 +1,10 @@
+import { setImmediate as nextTick } from 'node:timers/promises';
 import type { Monitors } from '../diagnostics/monitor.ts';
 import { MillraceError, quote, wrapError } from '../errors.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { RecordWrite, Store, StoredRecord } from '../ports/store.ts';
 import { Outage } from '../silo/outage.ts';
-import { type Deferred, deferred, ignore } from '../waiting.ts';
+import { allFinished, type Deferred, deferred, ignore } from '../waiting.ts';
 import { decodeRecord, encodeRecord } from './layout.ts';
 
 const MAX_BATCH_RECORDS = 1000;
@@ -29,6 +30,9 @@ type Change<T> = (current: T | undefined) => T | undefined | typeof UNCHANGED;
 
 /** The silo's way to its store. Reads and writes from all over are gathered, so that many grains share one flush. */
 export class Records {
+  /** How many records it has sent to the store. */
+  writes = 0;
+
   readonly #store: Store;
   readonly #monitors: Monitors | undefined;
   readonly outage: Outage;
@@ -110,11 +114,41 @@ export class Records {
     return this.#ask(() => this.#store.scan(prefix, { after, limit }));
   }
 
-  async *scan<T>(prefix: string): AsyncGenerator<T> {
+  async *scanRecords(prefix: string): AsyncGenerator<StoredRecord> {
     for (let page = await this.page(prefix, undefined, MAX_BATCH_RECORDS); page.length > 0; ) {
-      for (const record of page) yield decodeRecord<T>(record);
+      yield* page;
+      // A store in memory answers in microtasks, and a long scan must not shut out the event loop.
+      await nextTick();
       page = await this.page(prefix, page.at(-1)?.key, MAX_BATCH_RECORDS);
     }
+  }
+
+  async *scan<T>(prefix: string): AsyncGenerator<T> {
+    for await (const record of this.scanRecords(prefix)) yield decodeRecord<T>(record);
+  }
+
+  /** The distinct names that follow `prefix` up to the next slash. It reads one record for each. */
+  async folders(prefix: string): Promise<string[]> {
+    const names: string[] = [];
+    for (let [next] = await this.page(prefix, undefined, 1); next !== undefined; ) {
+      const name = next.key.slice(prefix.length).split('/', 1)[0] as string;
+      names.push(name);
+      [next] = await this.page(prefix, `${prefix}${name}/\u{10ffff}\u{10ffff}`, 1);
+      if (next?.key.startsWith(`${prefix}${name}/`)) break;
+    }
+    return names;
+  }
+
+  async removeAll(prefix: string): Promise<void> {
+    for (let page = await this.page(prefix, undefined, MAX_BATCH_RECORDS); page.length > 0; ) {
+      await allFinished(page.map(({ key }) => this.remove(key)));
+      page = await this.page(prefix, page.at(-1)?.key, MAX_BATCH_RECORDS);
+    }
+  }
+
+  /** One compare-and-swap, for a caller that has no other write of the key pending. */
+  write(write: RecordWrite): Promise<boolean> {
+    return new Promise((written, failed) => this.submit({ prepare: () => write, written, failed }));
   }
 
   due(shard: number, until: number, after: StoredRecord | undefined, limit: number): Promise<StoredRecord[]> {
@@ -143,7 +177,7 @@ export class Records {
       }
       const value = next === undefined ? undefined : encodeRecord(next);
       const write = { key, version: record?.version ?? 0, fence: fence ?? record?.fence ?? 0, value };
-      if (await new Promise((written, failed) => this.submit({ prepare: () => write, written, failed }))) return next;
+      if (await this.write(write)) return next;
     }
   }
 
@@ -208,6 +242,7 @@ export class Records {
     this.#writes.splice(0, taken);
     if (writes.length === 0) return;
     this.#writesInFlight++;
+    this.writes += writes.length;
     const began = performance.now();
     const report = (failed: boolean): void =>
       this.#monitors?.current?.committed(writes.length, performance.now() - began, failed);
@@ -232,6 +267,7 @@ export class Records {
     try {
       const answer = await request();
       this.outage.succeeded(writing ? 'write' : 'read');
+      if (this.outage.ongoing && this.#writesInFlight === 0) this.outage.lapse('write');
       return answer;
     } catch (cause) {
       const error = wrapError('STORE_UNAVAILABLE', 'The store failed', cause);

@@ -4,6 +4,7 @@ import { suggest } from '../options.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { Store, StoreContext } from '../ports/store.ts';
 import { allFinished } from '../waiting.ts';
+import { recordKeys } from './layout.ts';
 import { Records } from './records.ts';
 
 /** The silo's own store, and the others that grain types and states can name. */
@@ -11,6 +12,7 @@ export class Stores {
   readonly main: Records;
   readonly all: readonly Records[];
   readonly #byName = new Map<string, Records>();
+  readonly #homes = new Map<string, Records>();
   readonly #stores: readonly Store[];
   readonly #open: Store[] = [];
 
@@ -35,9 +37,33 @@ export class Stores {
     );
   }
 
-  /** Whether any of them has just failed, or has kept a request waiting for `ms`. */
-  struggling(ms: number): boolean {
-    return this.all.some((records) => records.struggling(ms));
+  find(name: string): Records | undefined {
+    return this.#byName.get(name);
+  }
+
+  /** Those that are not the main one, each under its first name. */
+  get further(): [name: string, records: Records][] {
+    return this.all
+      .slice(1)
+      .map((records) => [...this.#byName].find((named) => named[1] === records) as [string, Records]);
+  }
+
+  /** The main store's is empty. */
+  nameOf(records: Records): string {
+    return this.further.find((named) => named[1] === records)?.[0] ?? '';
+  }
+
+  /** Finds where a type whose class this silo lacks has its grains, for `homeOf` to give from then on. */
+  async locate(type: string): Promise<Records> {
+    if (this.all.length === 1 || this.#homes.has(type)) return this.homeOf(type);
+    const pages = await Promise.all(this.all.map((records) => records.page(recordKeys.grains(type), undefined, 1)));
+    const home = this.all[pages.findLastIndex((page) => page.length > 0)];
+    if (home !== undefined) this.#homes.set(type, home);
+    return this.homeOf(type);
+  }
+
+  homeOf(type: string): Records {
+    return this.#homes.get(type) ?? this.main;
   }
 
   hurry(): void {

@@ -6,7 +6,7 @@ import { ExplicitSubscriptions } from '../subscriptions/explicit.ts';
 import type { ImplicitRouter } from '../subscriptions/implicit.ts';
 import type { OutsideSubscription } from '../subscriptions/outside-subscription.ts';
 import { SubscriberIndex } from '../subscriptions/subscriber-index.ts';
-import type { ExplicitSubscriber, OutsideSubscriber, StartOptions, Starts } from '../subscriptions/subscription.ts';
+import type { Epochs, OutsideSubscriber, StartOptions, Starts } from '../subscriptions/subscription.ts';
 import type { Publication } from './publisher.ts';
 import { Sequencer } from './sequencer.ts';
 
@@ -16,7 +16,7 @@ export abstract class Channel {
   readonly name: string;
   readonly defaultFilter: FilterChoice | undefined;
   readonly implicit: ImplicitRouter[] = [];
-  readonly explicit: ExplicitSubscriptions = new ExplicitSubscriptions(this);
+  readonly explicit: ExplicitSubscriptions;
   readonly outside = new SubscriberIndex<OutsideSubscriber>();
   /** The open handles of code outside grains. A named one is also under its record's key. */
   readonly handles = new Set<OutsideSubscription>();
@@ -27,6 +27,29 @@ export abstract class Channel {
     this.services = services;
     this.name = name;
     this.defaultFilter = defaultFilter;
+    const { records, filters, cluster } = services;
+    this.explicit = new ExplicitSubscriptions({
+      provider: name,
+      records,
+      filterOf: (stored) => filters.restore(stored, defaultFilter),
+      partitionsOf: (subscription) => this.currentPartitionsOf(subscription),
+      tellAll: cluster && ((operation, payload) => cluster.tellAll(name, operation, payload)),
+    });
+  }
+
+  /** The partitions that may hold a stream's events, those that were added a moment ago included. */
+  protected async currentPartitionsOf(_stream: StreamId): Promise<number[]> {
+    return [];
+  }
+
+  /** What tells later whether the log still holds all that lay before these positions. */
+  epochsOf(_starts: Starts): Epochs | undefined {
+    return undefined;
+  }
+
+  /** The same positions, each moved back to where the log was cut if it has lost its tail since. */
+  async surviving(starts: Starts, _epochs: Epochs | undefined): Promise<Starts> {
+    return starts;
   }
 
   abstract readonly durable: boolean;
@@ -37,10 +60,10 @@ export abstract class Channel {
 
   /** Where a subscription that is made now begins. */
   abstract resolveStart(stream: StreamId, options: StartOptions): Promise<Starts>;
-  /** A subscriber has joined its index. It needs what lies between its start and the live feed in `partitions`. */
-  abstract joined(subscriber: ExplicitSubscriber | OutsideSubscriber, partitions: readonly number[]): void;
-  /** A subscriber has left its index, and gets nothing more. */
-  abstract left(subscriber: ExplicitSubscriber | OutsideSubscriber): void;
+  /** A listener has joined its index. It needs what lies between its start and the live feed. */
+  abstract joined(subscriber: OutsideSubscriber): void;
+  /** A listener has left its index, and gets nothing more. */
+  abstract left(subscriber: OutsideSubscriber): void;
   /** Where the subscriber would have to begin again to miss nothing. */
   abstract progressOf(subscriber: OutsideSubscriber): Starts;
 

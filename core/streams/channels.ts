@@ -30,6 +30,10 @@ export class Channels {
     return this.all.filter((channel) => channel instanceof DurableChannel);
   }
 
+  find(name: string): Channel | undefined {
+    return this.#byName.get(name);
+  }
+
   get(name: string): Channel {
     const channel = this.#byName.get(name);
     if (channel !== undefined) return channel;

@@ -1,18 +1,23 @@
+import type { Outcome } from '../delivery/appender.ts';
+import { DeliveryRun } from '../delivery/delivery-run.ts';
 import type { Origin } from '../delivery/envelope.ts';
 import { Partition } from '../delivery/partition.ts';
-import { EXPLICIT_TRACK, PartitionReader } from '../delivery/partition-reader.ts';
+import { PartitionReader } from '../delivery/partition-reader.ts';
 import { Strays } from '../delivery/strays.ts';
-import { MillraceError, wrapError } from '../errors.ts';
+import { hasCode, MillraceError, wrapError } from '../errors.ts';
 import type { Activation } from '../grains/activation.ts';
+import { LogIdentity, type LogLayout } from '../history/log-identity.ts';
+import { derivedId } from '../history/republishing.ts';
 import type { Log, NewEntry, StreamId } from '../ports/log.ts';
 import type { DurableProvider, ProviderContext, Pump } from '../ports/provider.ts';
+import { logsInStore } from '../ports/rules.ts';
 import { Outage } from '../silo/outage.ts';
 import type { Services } from '../silo/services.ts';
 import { defaultBufferSize } from '../silo/settings.ts';
-import { declare } from '../subscriptions/declaration.ts';
+import { type Declaration, declare, firstOffsetOf } from '../subscriptions/declaration.ts';
 import { resolveStarts } from '../subscriptions/start.ts';
 import {
-  type ExplicitSubscriber,
+  type Epochs,
   type OutsideSubscriber,
   type StartOptions,
   type Starts,
@@ -21,8 +26,7 @@ import {
 import { allFinished, coalesce, ignore } from '../waiting.ts';
 import { Channel } from './channel.ts';
 import { EntryCodec } from './entry-codec.ts';
-import { type LogLayout, layoutOf } from './log-layout.ts';
-import { LogWriter } from './log-writer.ts';
+import { LogWriter, offsetOf } from './log-writer.ts';
 import type { Publication } from './publisher.ts';
 
 const CHECKPOINT_INTERVAL_MS = 250;
@@ -37,11 +41,14 @@ export class DurableChannel extends Channel {
   readonly readers: PartitionReader[] = [];
   readonly strays: Strays = new Strays(this);
   log!: Log;
+  identity!: LogIdentity;
   layout!: LogLayout;
+  /** Its log can be read back, and is not restored with the store. */
+  outlivesStore = false;
   readonly outage: Outage;
   readonly #timers: NodeJS.Timeout[] = [];
   readonly #partitions: Partition[] = [];
-  readonly #firstOffsets = new Map<string, Starts>();
+  readonly #declarations = new Map<string, Declaration>();
   #writer!: LogWriter;
   #pump: Pump | undefined;
   #halted = false;
@@ -53,9 +60,46 @@ export class DurableChannel extends Channel {
     this.outage = new Outage(services.logger, `The log of the provider "${name}"`);
   }
 
-  /** Where a track begins that has no checkpoint, if not at the log's start. */
+  /** Where an implicit subscription began, if that was settled when it was first seen. */
   firstOffset(track: string, partition: number): number | undefined {
-    return startIn(this.#firstOffsets.get(track) ?? [], partition);
+    return startIn(this.#declarations.get(track)?.starts ?? [], partition);
+  }
+
+  /** Where a track begins that has no checkpoint. */
+  async startOf(track: string, partition: Partition): Promise<number> {
+    const declaration = this.#declarations.get(track);
+    if (declaration !== undefined) return firstOffsetOf(declaration, partition);
+    // Subscriptions catch up by themselves in the partitions that they know, and get all of one that is added.
+    if (partition.number >= this.layout.writtenPartitions) return 0;
+    return (await partition.bounds())[(this.provider.from ?? 'earliest') === 'earliest' ? 'start' : 'end'];
+  }
+
+  /** The log has lost a partition's offsets from `end` up to `reached`, and its epochs have shown it. */
+  recordCut(partition: number, end: number, reached: number): Promise<void> {
+    const [offset, last] = [end, reached - 1].map((each) => this.identity.ownOffset(partition, each)) as [
+      number,
+      number,
+    ];
+    const message = `Partition ${partition} of the provider "${this.name}" lost offsets ${offset} to ${last} or more, as in an unclean election. Subscribers go on with what it holds from there now. One that had not read the lost events never will, and one that had keeps them counted.`;
+    return this.services.letters.recordLoss({ name: `cut at ${end}`, message, provider: this.name, partition, offset });
+  }
+
+  override epochsOf(starts: Starts): Epochs | undefined {
+    const epochs = starts.flatMap(([number]): Epochs => {
+      const epoch = this.#partitions[number]?.lineage.epoch;
+      return epoch === undefined ? [] : [[number, epoch]];
+    });
+    return epochs.length > 0 ? epochs : undefined;
+  }
+
+  override surviving(starts: Starts, epochs: Epochs = []): Promise<Starts> {
+    return Promise.all(
+      starts.map(async ([number, offset]) => {
+        const survives = await this.#partitions[number]?.lineage.survivingEnd(startIn(epochs, number));
+        if (survives !== undefined && survives < offset) await this.recordCut(number, survives, offset);
+        return [number, Math.min(offset, survives ?? offset)] as const;
+      }),
+    );
   }
 
   assertReadable(): void {
@@ -78,15 +122,29 @@ export class DurableChannel extends Channel {
     // A stateless worker has no record to commit a publish with.
     if (activation.host.type.mode === 'stateless') return void (await this.publish(publication));
     const turn = activation.turn();
-    const entries = this.#writer.entriesForOutbox(publication);
+    const cause = this.outlivesStore && turn instanceof DeliveryRun ? turn : undefined;
+    const { namespace, key } = publication.stream;
+    const idOf = cause && (() => derivedId(`${cause.nameNextPublish()} ${namespace} ${key}`, cause.repeatable));
+    const entries = this.#writer.entriesForOutbox(publication, idOf);
     turn.draft().stage(entries.map((entry) => ({ kind: 'publish', provider: this.name, entry })));
     // An Observable or an iterator that is still opening must fix its start before this can be appended.
     if (!this.sequencer.idle) await this.sequencer.after(publication.stream, undefined, ignore);
   }
 
-  /** For entries that are ready: an outbox's, or a pump's. */
-  append(entries: readonly NewEntry[]): Promise<void> {
-    return this.#writer.append(entries);
+  /** For entries that are ready, as a pump's are. */
+  async append(entries: readonly NewEntry[]): Promise<void> {
+    for (const outcome of await this.#writer.append(entries)) offsetOf(outcome);
+  }
+
+  /** Leaves out what the log holds already, from before the store was restored. */
+  async sendOutbox(entries: readonly NewEntry[]): Promise<Outcome[]> {
+    const { republishing } = this.services;
+    if (!this.outlivesStore || !republishing.watchful) return this.#writer.append(entries);
+    const published = await Promise.all(
+      entries.map((entry) => republishing.isPublished(this.name, this.#writer.partitionOf(entry.key).number, entry)),
+    );
+    const outcomes = (await this.#writer.append(entries.filter((_, index) => !published[index]))).reverse();
+    return published.map((skipped) => (skipped ? 0 : (outcomes.pop() as Outcome)));
   }
 
   override resolveStart(stream: StreamId, options: StartOptions): Promise<Starts> {
@@ -99,40 +157,61 @@ export class DurableChannel extends Channel {
     return this.layout.spansPartitions ? this.#partitions : [this.#writer.partitionOf(stream.key)];
   }
 
-  override joined(subscriber: ExplicitSubscriber | OutsideSubscriber, partitions: readonly number[]): void {
-    const everywhere = subscriber.kind === 'outside' && this.layout.spansPartitions;
-    for (const number of everywhere ? this.readers.keys() : partitions) this.readers[number]?.join(subscriber);
+  protected override async currentPartitionsOf(stream: StreamId): Promise<number[]> {
+    if (this.layout.spansPartitions) await this.#findNewPartitions();
+    return this.partitionsOf(stream).map(({ number }) => number);
   }
 
-  override left(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
+  override joined(subscriber: OutsideSubscriber): void {
+    for (const { number } of this.partitionsOf(subscriber.stream)) this.readers[number]?.join(subscriber);
+  }
+
+  override left(subscriber: OutsideSubscriber): void {
     for (const reader of this.readers) reader.leave(subscriber);
   }
 
   override progressOf(subscriber: OutsideSubscriber): Starts {
-    const covered = this.layout.spansPartitions
-      ? this.readers
-      : subscriber.starts.map(([number]) => this.readers[number] as PartitionReader);
-    return covered.map((reader) => [reader.partition.number, reader.progressOf(subscriber)]);
+    return this.partitionsOf(subscriber.stream).map(({ number }) => [
+      number,
+      (this.readers[number] as PartitionReader).progressOf(subscriber),
+    ]);
   }
 
   override async open(): Promise<void> {
+    const { records, settings, letters } = this.services;
     this.log = this.provider.createLog(this.#context());
     const info = await this.log.open().catch((cause: unknown) => {
       throw wrapError('LOG_UNAVAILABLE', `The provider "${this.name}" cannot start`, cause);
     });
-    this.layout = await layoutOf(this.services.records, this.name, info);
+    this.outlivesStore = !logsInStore.has(this.log) && !this.provider.writeOnly && !info.deduplicates;
+    this.identity = new LogIdentity(records, this.name, this.log, info);
+    await this.identity.check(settings.acceptLoss, (loss) => letters.recordLoss(loss));
+    this.log = this.identity.log;
+    this.layout = this.identity.layout;
+    this.explicit.index.spansPartitions = this.outside.spansPartitions = this.layout.spansPartitions;
     this.#writer = new LogWriter(this.#partitions, this.layout, this.codec);
     if (this.implicit.length > 0) this.assertReadable();
     await this.#addPartitions(info.partitions);
   }
 
   override async start(): Promise<void> {
-    if (this.services.cluster !== undefined && this.layout.idWindow !== undefined)
+    const { cluster } = this.services;
+    if (cluster !== undefined && this.layout.idWindow !== undefined)
       this.#repeat(FLOOR_INTERVAL_MS, () => this.#refreshFloors());
+    if (cluster !== undefined && this.outlivesStore) this.#repeat(FLOOR_INTERVAL_MS, () => this.#checkIdentity());
+    if (cluster === undefined) this.#repeat(CHECKPOINT_INTERVAL_MS, () => this.acquireAll());
     this.#repeat(CHECKPOINT_INTERVAL_MS, () => this.#save(false));
     if (this.log.countPartitions !== undefined) this.#repeat(PARTITION_COUNT_INTERVAL_MS, this.#findNewPartitions);
     this.#pump = await this.provider.startPump?.(this.#context(), (entries) => this.append(entries));
     if (this.#halted) await this.halt();
+  }
+
+  /** For a silo that runs alone. A partition that cannot be reached holds up only itself, and is tried again. */
+  async acquireAll(): Promise<void> {
+    await someReachable(
+      this.readers.filter(({ holdsAll }) => !holdsAll).map((reader) => reader.acquireAll()),
+      this.readers.length,
+    );
   }
 
   /** Brings in all that waits outside the log, and gives the end of each partition. */
@@ -191,9 +270,6 @@ export class DurableChannel extends Channel {
     const count = (await this.log.countPartitions?.()) ?? 0;
     if (this.#halted) return;
     if (count > this.readers.length) await this.#addPartitions(count);
-    // In a cluster, the next round takes up the new partitions that are this silo's.
-    if (count > 0 && this.services.cluster === undefined)
-      await allFinished(this.readers.map((reader) => reader.acquireAll()));
   });
 
   /** Others append to the partitions that this silo does not read, and a floor that is far behind makes readers scan. */
@@ -201,35 +277,48 @@ export class DurableChannel extends Channel {
     await allFinished(this.#partitions.filter(({ followed }) => !followed).map((partition) => partition.bounds()));
   }
 
+  async #checkIdentity(): Promise<void> {
+    if (!(await this.identity.isOutdated())) return;
+    const message = `Another silo has accepted a loss in the log of the provider "${this.name}". Restart this one.`;
+    for (const partition of this.#partitions) partition.giveUp(new MillraceError('LOG_REPLACED', message));
+  }
+
   async #addPartitions(count: number): Promise<void> {
-    const { settings, closed } = this.services;
+    const { settings, closed, records, laggardBytes } = this.services;
     const bufferSize = settings.bufferSize ?? defaultBufferSize(count);
     const onFull = (): void => this.services.stores.hurry();
     const onAppend = (appended: number): void => this.services.monitors.current?.published(this.name, appended);
     const { idWindow, indexesStreams } = this.layout;
     const partitions = Array.from({ length: count - this.#partitions.length }, (_, index) => {
-      const origin = this.originOf(this.#partitions.length + index);
+      const number = this.#partitions.length + index;
       return new Partition({
         log: this.log,
-        origin,
+        origin: this.originOf(number),
         outage: this.outage,
         bufferSize,
+        laggardBytes,
         idWindow,
         indexesStreams,
         closed,
         onAppend,
         onFull,
+        onCut: (end, reached) => {
+          this.readers[number]?.cutAt(end);
+          this.recordCut(number, end, reached).catch(ignore);
+        },
+        refusal: (reason) => this.identity.refusal(reason),
       });
     });
-    const bounds = await allFinished(partitions.map((partition) => partition.bounds()));
+    await someReachable(
+      partitions.map((partition) => partition.bounds()),
+      count,
+    );
     if (this.#partitions.length === 0) {
-      for (const router of this.implicit) this.#firstOffsets.set(router.id, await declare(this, router, partitions));
-      const skipsHistory = (this.provider.from ?? 'earliest') !== 'earliest';
-      if (skipsHistory)
-        this.#firstOffsets.set(
-          EXPLICIT_TRACK,
-          bounds.map(({ end }, number) => [number, end]),
-        );
+      for (const router of this.implicit) {
+        const from = router.from ?? this.provider.from ?? 'earliest';
+        const offsetIn = router.from === undefined ? this.log.firstOffset?.bind(this.log) : undefined;
+        this.#declarations.set(router.id, await declare(records, this.name, router, partitions, { from, offsetIn }));
+      }
     }
     for (const partition of partitions) {
       const reader = new PartitionReader(this, partition);
@@ -256,4 +345,11 @@ export class DurableChannel extends Channel {
     const { settings, store, logger } = this.services;
     return { name: this.name, serviceId: settings.serviceId, store, logger };
   }
+}
+
+/** Waits for work on some of `count` partitions. It fails if all of them are out of reach, or for any other reason. */
+async function someReachable(work: readonly Promise<unknown>[], count: number): Promise<void> {
+  const errors = (await Promise.allSettled(work)).flatMap((each) => (each.status === 'rejected' ? [each.reason] : []));
+  const fatal = errors.filter((error) => errors.length === count || !hasCode(error, 'LOG_UNAVAILABLE'));
+  if (fatal.length > 0) throw fatal[0];
 }

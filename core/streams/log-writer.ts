@@ -1,18 +1,19 @@
-import type { Batch } from '../delivery/appender.ts';
+import type { Batch, Outcome } from '../delivery/appender.ts';
 import { OUTBOX_ID_PREFIX } from '../delivery/duplicates.ts';
 import type { Partition } from '../delivery/partition.ts';
 import { MillraceError } from '../errors.ts';
 import { hashKey, uniqueId } from '../hashing.ts';
+import type { LogLayout } from '../history/log-identity.ts';
 import type { NewEntry } from '../ports/log.ts';
-import { allFinished } from '../waiting.ts';
 import { type EntryCodec, exactWeight, roughWeight } from './entry-codec.ts';
-import type { LogLayout } from './log-layout.ts';
 import type { Publication } from './publisher.ts';
 import { makeToken, streamTag, type Token } from './token.ts';
 
 /** A producer that awaits its publishes is slowed by them. One that does not is refused past these, for each partition. */
 const MAX_QUEUED_ENTRIES = 1_000_000;
 const MAX_QUEUED_BYTES = 256 * 2 ** 20;
+
+const outboxId = (): string => OUTBOX_ID_PREFIX + uniqueId();
 
 /** Encodes publishes as entries, and queues each for its key's partition. */
 export class LogWriter {
@@ -43,30 +44,27 @@ export class LogWriter {
     }
     const tag = streamTag(stream, keyHash);
     if (batch) {
-      const entries = this.#entries(publication, undefined);
-      return offsetsOf(entries, () => partition).then((offsets) =>
-        offsets.map((offset) => makeToken(partition.origin.log, tag, partition.number, offset)),
+      const entries = Array.from(publication.items, (_, index) => this.#entry(publication, index));
+      return outcomesOf(entries, () => partition).then((outcomes) =>
+        outcomes.map((outcome) => makeToken(partition.origin.log, tag, partition.number, offsetOf(outcome))),
       );
     }
-    const { entries, offsets } = appender.push(this.#entry(publication, 0, undefined));
-    return offsets.promise.then(tokenAt(partition, tag, entries.length - 1));
+    const { entries, outcomes } = appender.push(this.#entry(publication, 0));
+    return outcomes.promise.then(tokenAt(partition, tag, entries.length - 1));
   }
 
   /** Each gets an id, and the floor below which no copy of it can lie, so that sending it twice counts once. */
-  entriesForOutbox(publication: Publication): NewEntry[] {
-    return this.#entries(publication, this.partitionOf(publication.stream.key).appender.knownEnd);
+  entriesForOutbox(publication: Publication, idOf: () => string = outboxId): NewEntry[] {
+    const floor = this.partitionOf(publication.stream.key).appender.knownEnd;
+    return Array.from(publication.items, (_, index) => this.#entry(publication, index, floor, idOf));
   }
 
   /** Settles only when every entry has been appended or has failed, so that a retry cannot overtake any. */
-  async append(entries: readonly NewEntry[]): Promise<void> {
-    await offsetsOf(entries, ({ key }) => this.partitionOf(key));
+  append(entries: readonly NewEntry[]): Promise<Outcome[]> {
+    return outcomesOf(entries, ({ key }) => this.partitionOf(key));
   }
 
-  #entries(publication: Publication, floor: number | undefined): NewEntry[] {
-    return Array.from(publication.items, (_, index) => this.#entry(publication, index, floor));
-  }
-
-  #entry(publication: Publication, index: number, outboxFloor: number | undefined): NewEntry {
+  #entry(publication: Publication, index: number, outboxFloor?: number, idOf: () => string = outboxId): NewEntry {
     const { stream, kind, items, batch, context } = publication;
     const { maxEntryBytes, idWindow = 0 } = this.#layout;
     const { payload, types } = this.#codec.encode(items[index], kind);
@@ -77,7 +75,7 @@ export class LogWriter {
       // A grain's own id is checked over the window before its turn, however much later its outbox is sent again.
       if (floor !== undefined) floor = Math.max(0, floor - idWindow);
     } else if (floor !== undefined) {
-      id = OUTBOX_ID_PREFIX + uniqueId();
+      id = idOf();
     }
     const entry = { namespace: stream.namespace, key: stream.key, kind, payload, types, context, id, floor };
     if (roughWeight(entry) <= maxEntryBytes || exactWeight(entry) <= maxEntryBytes) return entry;
@@ -87,20 +85,27 @@ export class LogWriter {
 }
 
 /** It stands apart so that a waiting publish holds on to these three values and no more. */
-function tokenAt(partition: Partition, tag: number, index: number): (offsets: number[]) => Token {
-  return (offsets) => makeToken(partition.origin.log, tag, partition.number, offsets[index] as number);
+function tokenAt(partition: Partition, tag: number, index: number): (outcomes: Outcome[]) => Token {
+  return (outcomes) => makeToken(partition.origin.log, tag, partition.number, offsetOf(outcomes[index] as Outcome));
+}
+
+export function offsetOf(outcome: Outcome): number {
+  if (typeof outcome === 'number') return outcome;
+  throw outcome;
 }
 
 /** Queues the entries. Those of one partition get their offsets in the order in which they were given. */
-async function offsetsOf(entries: readonly NewEntry[], partitionOf: (entry: NewEntry) => Partition): Promise<number[]> {
-  const firstIndexes = new Map<Batch, number>();
-  for (const entry of entries) {
+async function outcomesOf(
+  entries: readonly NewEntry[],
+  partitionOf: (entry: NewEntry) => Partition,
+): Promise<Outcome[]> {
+  const places: number[] = [];
+  const batches = entries.map((entry) => {
     const batch = partitionOf(entry).appender.push(entry);
-    if (!firstIndexes.has(batch)) firstIndexes.set(batch, batch.entries.length - 1);
-  }
-  const parts = Array.from(firstIndexes, async ([batch, first]) => {
-    const end = batch.entries.length;
-    return (await batch.offsets.promise).slice(first, end);
+    places.push(batch.entries.length - 1);
+    return batch;
   });
-  return ([] as number[]).concat(...(await allFinished(parts)));
+  const settled = new Map<Batch, Outcome[]>();
+  for (const batch of new Set(batches)) settled.set(batch, await batch.outcomes.promise);
+  return batches.map((batch, index) => settled.get(batch)?.[places[index] as number] as Outcome);
 }

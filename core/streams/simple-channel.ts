@@ -9,13 +9,7 @@ import { uniqueId } from '../hashing.ts';
 import type { StreamId } from '../ports/log.ts';
 import type { SimpleProvider } from '../ports/provider.ts';
 import type { Services } from '../silo/services.ts';
-import type {
-  ExplicitSubscriber,
-  OutsideSubscriber,
-  StartOptions,
-  Starts,
-  Subscriber,
-} from '../subscriptions/subscription.ts';
+import type { OutsideSubscriber, StartOptions, Starts, Subscriber } from '../subscriptions/subscription.ts';
 import { noteOf } from '../subscriptions/subscription.ts';
 import { copyValue } from '../values/copy.ts';
 import { describeError, reviveError } from '../values/error-details.ts';
@@ -63,12 +57,11 @@ export class SimpleChannel extends Channel {
     );
   }
 
-  override joined(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
-    if (subscriber.kind === 'outside') this.#queues.set(subscriber, new SimpleOutsideQueue(this.services, subscriber));
+  override joined(subscriber: OutsideSubscriber): void {
+    this.#queues.set(subscriber, new SimpleOutsideQueue(this.services, subscriber));
   }
 
-  override left(subscriber: ExplicitSubscriber | OutsideSubscriber): void {
-    if (subscriber.kind !== 'outside') return;
+  override left(subscriber: OutsideSubscriber): void {
     this.#queues.get(subscriber)?.close();
     this.#queues.delete(subscriber);
   }

@@ -1,3 +1,4 @@
+import { setImmediate as nextTick } from 'node:timers/promises';
 import { MillraceError, quote } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import { perform } from '../grains/task-turn.ts';
@@ -17,6 +18,8 @@ import {
   startOptions,
   subscribeOptions,
 } from './subscription.ts';
+
+const CHANGES_BETWEEN_PAUSES = 64;
 
 /** A stream, with its provider. */
 export interface StreamAddress extends StreamId {
@@ -62,6 +65,8 @@ export function handleOf(description: Description, commander: Commander): GrainS
 /** Gives the subscriptions that the command lists or adds. */
 export async function execute(turn: Work, command: Command): Promise<Description[]> {
   if (command.action === 'list') return describeAll(turn);
+  // Each change looks through the list, and a loop of them would otherwise run in microtasks from end to end.
+  if (current(turn).length % CHANGES_BETWEEN_PAUSES === CHANGES_BETWEEN_PAUSES - 1) await nextTick();
   if (command.action === 'add') return [describe(turn, await subscribe(turn, command.stream, command.options))];
   if (command.action === 'remove') remove(turn, find(turn, command.stream, command.name));
   else await rewind(turn, command.stream, command.name, command.to);
@@ -99,6 +104,17 @@ function find(turn: Work, { provider, namespace, key }: StreamAddress, name: str
   );
 }
 
+async function startOf(
+  turn: Work,
+  stream: StreamAddress,
+  options: StartOptions,
+): Promise<Pick<StoredSubscription, 'starts' | 'epochs'>> {
+  const channel = hostOf(turn).services.channels.get(stream.provider);
+  const starts = await channel.resolveStart(stream, options);
+  const epochs = channel.epochsOf(starts);
+  return epochs === undefined ? { starts } : { starts, epochs };
+}
+
 async function add(turn: Work, subscription: StoredSubscription): Promise<void> {
   const draft = turn.draft();
   draft.stage([{ kind: 'subscribe', subscription }]);
@@ -117,13 +133,13 @@ function remove(turn: Work, subscription: StoredSubscription | undefined): void 
 
 async function rewind(turn: Work, stream: StreamAddress, name: string, to: StartOptions): Promise<void> {
   startOptions(to, 'rewind options');
-  const starts = await hostOf(turn).services.channels.get(stream.provider).resolveStart(stream, to);
+  const start = await startOf(turn, stream, to);
   const subscription = find(turn, stream, name);
   if (subscription === undefined)
     throw new MillraceError('NOT_FOUND', `The subscription ${quote(name)} has been removed.`);
   // A new id has no cursor, and events still on their way under the old one find themselves unsubscribed.
   remove(turn, subscription);
-  await add(turn, { ...subscription, id: uniqueId(), starts });
+  await add(turn, { ...subscription, id: uniqueId(), ...start });
 }
 
 async function subscribe(turn: Work, stream: StreamAddress, options: SubscribeOptions): Promise<StoredSubscription> {
@@ -135,11 +151,11 @@ async function subscribe(turn: Work, stream: StreamAddress, options: SubscribeOp
 
   let subscription = find(turn, stream, name);
   if (subscription === undefined) {
-    const starts = await abortable(signal, () => services.channels.get(stream.provider).resolveStart(stream, options));
+    const start = await abortable(signal, () => startOf(turn, stream, options));
     // The same turn may have subscribed again meanwhile.
     subscription = find(turn, stream, name);
     if (subscription === undefined) {
-      subscription = { ...stream, name, id: uniqueId(), filter, starts };
+      subscription = { ...stream, name, id: uniqueId(), filter, ...start };
       await add(turn, subscription);
     }
   }

@@ -62,14 +62,22 @@ export class ImplicitRouter implements Router, ImplicitSubscriber {
     return this.#definition.covers(namespace);
   }
 
-  route(event: Envelope, offer: Offer): void {
-    const { namespace, key } = event.entry;
-    if (event.fault?.lostFrom === undefined && !this.#definition.covers(namespace)) return;
+  get mapsKeys(): boolean {
+    return this.#key !== undefined;
+  }
+
+  /** The key of the grain that gets a stream's events. */
+  readonly keyOf = ({ namespace, key }: StreamId): string =>
+    this.#key === undefined ? key : keyText(this.#key(key, { namespace, key }));
+
+  route(event: Envelope, offer: Offer, keyOf: (stream: StreamId) => string = this.keyOf): void {
+    const { entry } = event;
+    if (event.fault?.lostFrom === undefined && !this.#definition.covers(entry.namespace)) return;
     const passed = this.filter === undefined ? event : this.filter.apply(event);
     if (passed === undefined) return;
-    let grainKey = key;
+    let grainKey: string;
     try {
-      if (this.#key !== undefined && key !== '') grainKey = keyText(this.#key(key, { namespace, key }));
+      grainKey = entry.key === '' ? '' : keyOf(entry);
     } catch (error) {
       offer(this, '', event.withFault(error));
       return;

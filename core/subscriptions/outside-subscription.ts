@@ -9,6 +9,7 @@ import { abortable, aborted, ignore, isThenable } from '../waiting.ts';
 import type { StoredFilter } from './filters.ts';
 import {
   ANONYMOUS,
+  type Epochs,
   type OutsideSubscriber,
   type StartOptions,
   type Starts,
@@ -51,6 +52,7 @@ interface NamedRecord {
   readonly name: string;
   readonly filter: StoredFilter | undefined;
   readonly starts: Starts;
+  readonly epochs?: Epochs | undefined;
 }
 
 /** A position that only other streams' events have moved is stored this often, to keep it ahead of retention. */
@@ -144,7 +146,7 @@ export class OutsideSubscription implements Subscription {
       (await records.get<NamedRecord>(this.#recordKey)) ??
       (await records.create(this.#recordKey, this.#record(await channel.resolveStart(id, this.#options))));
     filters.assertSame(stored.name, stored.filter, this.#filter);
-    return stored.starts;
+    return channel.surviving(stored.starts, stored.epochs);
   }
 
   get starts(): Starts {
@@ -222,7 +224,9 @@ export class OutsideSubscription implements Subscription {
   }
 
   #record(starts: Starts): NamedRecord {
-    return { ...this.#location.id, name: this.#options.name as string, filter: this.#filter, starts };
+    const { id, channel } = this.#location;
+    const epochs = channel.epochsOf(starts);
+    return { ...id, name: this.#options.name as string, filter: this.#filter, starts, ...(epochs && { epochs }) };
   }
 
   #attach(starts: Starts): void {
@@ -235,15 +239,13 @@ export class OutsideSubscription implements Subscription {
       filter: this.#services.filters.restore(this.#filter, channel.defaultFilter),
       stream,
       starts,
+      epochs: channel.epochsOf(starts),
       observation: this.#oneAtATime(id),
       pulled: this.pulled,
       passed: this.#passed,
     };
     channel.outside.add(this.#subscriber);
-    channel.joined(
-      this.#subscriber,
-      starts.map(([partition]) => partition),
-    );
+    channel.joined(this.#subscriber);
   }
 
   /** Events can come by several lanes: one for each partition, a new one after a rewind, and a replay. */

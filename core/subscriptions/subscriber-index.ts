@@ -6,6 +6,9 @@ import { type ExplicitSubscriber, type OutsideSubscriber, startIn } from './subs
 
 /** Routes events to subscriptions that each name one stream. */
 export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> implements Router {
+  /** A stream's events may lie in any partition. */
+  spansPartitions = false;
+
   readonly #byId = new Map<string, S>();
   readonly #byStream = new Map<string, Map<string, Audience<S>>>();
 
@@ -54,8 +57,9 @@ export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> i
     const { partition } = event.origin;
     if (event.fault?.lostFrom !== undefined) {
       for (const subscriber of this.#byId.values()) {
-        if (offset >= (startIn(subscriber.starts, partition) ?? Number.POSITIVE_INFINITY))
-          offer(subscriber, subscriber.id, event);
+        // One that reads several partitions may have events in any that was added since it began.
+        const unlisted = this.spansPartitions ? 0 : Number.POSITIVE_INFINITY;
+        if (offset >= (startIn(subscriber.starts, partition) ?? unlisted)) offer(subscriber, subscriber.id, event);
       }
       return;
     }
@@ -95,7 +99,13 @@ export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> i
 }
 
 function offerIfWanted(subscriber: ExplicitSubscriber | OutsideSubscriber, event: Envelope, offer: Offer): void {
-  if (event.entry.offset < (startIn(subscriber.starts, event.origin.partition) ?? 0)) return;
+  if (event.entry.offset < (startIn(subscriber.starts, event.origin.partition) ?? 0) && !isNewer(event, subscriber))
+    return;
   const passed = subscriber.filter === undefined ? event : subscriber.filter.apply(event);
   if (passed !== undefined) offer(subscriber, subscriber.id, passed);
+}
+
+/** The log has lost its tail since the subscription began, and has given this event an offset from before its start. */
+function isNewer({ entry, origin }: Envelope, { epochs }: ExplicitSubscriber | OutsideSubscriber): boolean {
+  return epochs !== undefined && (entry.epoch ?? 0) > (startIn(epochs, origin.partition) ?? Number.POSITIVE_INFINITY);
 }

@@ -65,6 +65,9 @@ export const subscribeOptions: Rule = oneStart(
 /** The first offset that a subscription gets in each partition. It gets all of a partition that is not listed. */
 export type Starts = readonly (readonly [partition: number, offset: number])[];
 
+/** For a log that has epochs: the latest in each partition when some positions were taken. */
+export type Epochs = readonly (readonly [partition: number, epoch: number])[];
+
 export function startIn(starts: Starts, partition: number): number | undefined {
   for (const start of starts) if (start[0] === partition) return start[1];
   return undefined;
@@ -77,6 +80,7 @@ export interface StoredSubscription extends StreamId {
   readonly name: string;
   readonly filter: StoredFilter | undefined;
   readonly starts: Starts;
+  readonly epochs?: Epochs | undefined;
 }
 
 interface SubscriberBase {
@@ -95,6 +99,7 @@ export interface ExplicitSubscriber extends SubscriberBase {
   readonly kind: 'explicit';
   readonly stream: StreamId;
   readonly starts: Starts;
+  readonly epochs?: Epochs | undefined;
   readonly grain: GrainAddress;
 }
 
@@ -102,6 +107,7 @@ export interface OutsideSubscriber extends SubscriberBase {
   readonly kind: 'outside';
   readonly stream: StreamId;
   readonly starts: Starts;
+  readonly epochs?: Epochs | undefined;
   readonly observation: Receiver;
   /** A loop pulls its events when it pleases, so neither `drain` nor `stop` waits for it. */
   readonly pulled: boolean;
@@ -112,9 +118,18 @@ export interface OutsideSubscriber extends SubscriberBase {
 export type GrainSubscriber = ImplicitSubscriber | ExplicitSubscriber;
 export type Subscriber = GrainSubscriber | OutsideSubscriber;
 
+const FEW_SUBSCRIPTIONS = 16;
+/** A record's list is replaced and never changed, so its ids can be remembered by it. */
+const subscriptionIds = new WeakMap<readonly StoredSubscription[], Set<string>>();
+
 /** The grain's own record has the last word, since the pub/sub store hears of a change only afterwards. */
 export function isSubscribed(record: GrainRecord, subscriber: Pick<GrainSubscriber, 'kind' | 'id'>): boolean {
-  return subscriber.kind === 'implicit' || record.subscriptions.some(({ id }) => id === subscriber.id);
+  if (subscriber.kind === 'implicit') return true;
+  const { subscriptions } = record;
+  if (subscriptions.length <= FEW_SUBSCRIPTIONS) return subscriptions.some(({ id }) => id === subscriber.id);
+  const ids = subscriptionIds.get(subscriptions) ?? new Set(subscriptions.map(({ id }) => id));
+  subscriptionIds.set(subscriptions, ids);
+  return ids.has(subscriber.id);
 }
 
 /** What the grain's silo has to know of a subscription. The filter has run already, and goes along only for a dead letter. */

@@ -6,20 +6,24 @@ import type { StoredRecord } from '../ports/store.ts';
 import type { Services } from '../silo/services.ts';
 import type { Records } from '../storage/records.ts';
 import type { GrainAddress } from '../values/context.ts';
-import { Bell, ignore, recoveryDelayMs, sleep } from '../waiting.ts';
-import { fireReminders } from './reminders.ts';
+import { allFinished, Bell, coalesce, ignore, recoveryDelayMs, sleep } from '../waiting.ts';
+import { correctReminders, fireReminders } from './reminders.ts';
 
 const PAGE_SIZE = 200;
 const SHARDS_AT_ONCE = 8;
 const MAX_WAKES_IN_FLIGHT = 4096;
 /** A write that was given up for lost can still land later, and the clock can jump. Only a sweep with no cause notices. */
 const ROUTINE_SWEEP_MS = 60_000;
+const CLOCK_CHECK_MS = 1000;
 
 /**
  * Wakes the grains whose records are due: those with unsent effects, and those with a reminder whose time has come.
  * It knows only when each shard is next due, and has one timer for the earliest.
  */
 export class DueSweeper {
+  /** How many grains in memory have effects that cannot be sent just now. */
+  stalledOutboxes = 0;
+
   readonly #services: Services;
   /** Shards to sweep now, shards to sweep again after a pause, and when the others are next due. */
   readonly #urgent = new Set<number>();
@@ -38,16 +42,54 @@ export class DueSweeper {
   }
 
   get busy(): boolean {
-    return this.#asking + this.#sweepers + this.#failed.size + this.#waking.size > 0;
+    return this.#asking + this.#sweepers + this.#failed.size + this.#waking.size + this.stalledOutboxes > 0;
   }
 
   start(): void {
-    const timer = setInterval(() => this.sweepAll(), ROUTINE_SWEEP_MS).unref();
-    this.#services.stopping.addEventListener('abort', () => {
-      clearInterval(timer);
+    const { clockHistory, stopping } = this.#services;
+    const routine = (): void => {
+      void this.#checkClock();
+      this.sweepAll();
+    };
+    const timers = [
+      setInterval(routine, ROUTINE_SWEEP_MS).unref(),
+      setInterval(() => clockHistory.wentBack && this.#checkClock(), CLOCK_CHECK_MS).unref(),
+    ];
+    stopping.addEventListener('abort', () => {
+      for (const timer of timers) clearInterval(timer);
       this.#alarm?.cancel();
     });
-    this.sweepAll();
+    routine();
+  }
+
+  /** What fails is tried again at the next routine sweep. */
+  readonly #checkClock = coalesce(async () => {
+    this.#asking++;
+    await this.#services.clockHistory.check(() => this.#correctAll()).catch(ignore);
+    this.#asking--;
+  });
+
+  /** It covers every silo's shards, since the others will not hear that the clock was wrong. */
+  async #correctAll(): Promise<void> {
+    const { stores, ownership, clock, logger } = this.#services;
+    logger.warn(
+      {},
+      'The clock was ahead and has been put right. The reminders that were set meanwhile are moved back.',
+    );
+    const correct = async (record: StoredRecord): Promise<void> => {
+      const grain = GrainRecord.addressIn(record);
+      const early = GrainRecord.decode(record).reminders.some((reminder) => (reminder[5] ?? 0) > clock.now());
+      if (early && ownership.isHosted(grain.type))
+        await sendErrand(this.#services, grain, { operation: 'wake', payload: [record.version, record.fence, true] });
+    };
+    for (const records of stores.all) {
+      for (const shard of (await records.dueShards()) ?? ownership.membership.table.shards.keys()) {
+        const after = (last?: StoredRecord): Promise<StoredRecord[]> =>
+          records.due(shard, Number.MAX_SAFE_INTEGER, last, PAGE_SIZE);
+        for (let page = await after(); page.length > 0; page = await after(page.at(-1)))
+          await allFinished(page.map(correct));
+      }
+    }
   }
 
   sweepAll(): void {
@@ -89,7 +131,7 @@ export class DueSweeper {
   }
 
   /** Loads a grain here, which sends its effects, and fires its reminders. A sweep saw its record at this version and fence. */
-  async wake(grain: GrainAddress, [version, fence]: readonly [number, number]): Promise<void> {
+  async wake(grain: GrainAddress, [version, fence, clockWasAhead]: readonly [number, number, boolean?]): Promise<void> {
     const { catalog, ownership } = this.#services;
     const host = catalog.host(grain);
     if (host.ledger?.hasMissed(version, fence)) {
@@ -97,9 +139,15 @@ export class DueSweeper {
         new MillraceError('STORE_CONFLICT', `${host.label} was changed by a late write after it was loaded here.`),
       );
     }
+    if (clockWasAhead) {
+      const now = Math.ceil(this.#services.clock.now());
+      return perform(catalog.host(grain), { activate: false, background: true }, (turn) => correctReminders(turn, now));
+    }
     let firing: Promise<void> | undefined;
     // The reminders go into the mailbox from within the turn, since a grain with nothing to do is let go at once.
     const begin = (): void => {
+      // The reminders of a type that has been removed wait for it to come back.
+      if (host.type.class === undefined) return;
       const at = host.ledger?.record.nextReminderAt ?? 0;
       if (at > this.#services.clock.now() && at < Number.POSITIVE_INFINITY)
         this.expect(ownership.shardOf(grain.key), at);
@@ -130,6 +178,8 @@ export class DueSweeper {
   }
 
   #sweepSoon(shard: number): void {
+    // The start ends with a sweep of every shard.
+    if (!this.#services.started) return;
     this.#upcoming.delete(shard);
     this.#urgent.add(shard);
     if (this.#sweepers < SHARDS_AT_ONCE) void this.#sweepUrgent();
@@ -173,8 +223,13 @@ export class DueSweeper {
       const grain = GrainRecord.addressIn(record);
       // A guest's times are known to the silo that has it, which need not be its home.
       const concerned = ownership.looksAfter(grain) || catalog.typeNamed(grain.type)?.mode === 'directory';
-      if (concerned && !stopping.aborted)
-        await sendErrand(this.#services, grain, { operation: 'wake', payload: [record.version, record.fence] });
+      const seen = [record.version, record.fence] as const;
+      if (!ownership.isHosted(grain.type)) {
+        // Its outbox needs no class.
+        if (concerned && !stopping.aborted && record.due?.at === 0) await this.wake(grain, seen);
+      } else if (concerned && !stopping.aborted) {
+        await sendErrand(this.#services, grain, { operation: 'wake', payload: seen });
+      }
       if (this.#waking.get(record.key)) this.#sweepSoon(shard);
     } catch (error) {
       // Trying again soon cannot mend a record that is unreadable, so that one is left to the routine sweep.

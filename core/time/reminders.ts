@@ -34,13 +34,14 @@ export interface ReminderTick extends Reminder {
   readonly attempt: number;
 }
 
-/** `fireAt` is `dueAt`, unless a failure has put it off. */
+/** `fireAt` is `dueAt`, unless a failure has put it off. `setAt` is the time that it was counted from, if any. */
 export type StoredReminder = readonly [
   name: string,
   dueAt: number,
   intervalMs: number,
   fireAt: number,
   failures: number,
+  setAt?: number,
 ];
 
 /** They are a list in the grain's record, which each change and each tick goes through. */
@@ -86,11 +87,22 @@ export function setReminder(turn: Work, now: number, name: string, options: Remi
     throw new MillraceError('INVALID_OPTION', 'reminder options needs one of at and delayMs, or just intervalMs.');
   }
   const dueAt = at === undefined ? Math.ceil(now) + (delayMs ?? intervalMs ?? 0) : Math.max(0, Math.ceil(Number(at)));
-  replace(turn, name, [name, dueAt, intervalMs ?? 0, dueAt, 0]);
+  const reminder = [name, dueAt, intervalMs ?? 0, dueAt, 0] as const;
+  replace(turn, name, at === undefined ? [...reminder, Math.ceil(now)] : reminder);
 }
 
 export function cancelReminder(turn: Work, name: string): void {
   if (indexOf(remindersIn(turn), name) >= 0) replace(turn, name, undefined);
+}
+
+/** The clock was ahead and has been put right, so what was counted from a time that has yet to come counts from now. */
+export function correctReminders(turn: Work, now: number): void {
+  for (const [name, dueAt, intervalMs, fireAt, failures, setAt = 0] of remindersIn(turn)) {
+    if (setAt <= now) continue;
+    // A periodic one keeps its schedule.
+    const back = intervalMs === 0 ? setAt - now : Math.ceil((setAt - now) / intervalMs) * intervalMs;
+    replace(turn, name, [name, Math.max(0, dueAt - back), intervalMs, Math.max(0, fireAt - back), failures, now]);
+  }
 }
 
 /** Fires a loaded grain's due reminders, earliest first, each in a turn that also moves it on. So each tick counts once. */
@@ -116,7 +128,11 @@ async function fire(services: Services, grain: GrainAddress, reminder: StoredRem
       if (!stillSet(turn)) return undefined;
       const missed = intervalMs === 0 ? 0 : Math.max(0, Math.floor((clock.now() - firstDueAt) / intervalMs));
       const dueAt = firstDueAt + missed * intervalMs;
-      replace(turn, name, intervalMs === 0 ? undefined : [name, dueAt + intervalMs, intervalMs, dueAt + intervalMs, 0]);
+      replace(
+        turn,
+        name,
+        intervalMs === 0 ? undefined : [name, dueAt + intervalMs, intervalMs, dueAt + intervalMs, 0, dueAt],
+      );
       return host.activation.runtime.remind({ ...describeReminder(reminder), dueAt, missed, attempt: failures + 1 });
     });
   } catch (error) {
@@ -126,7 +142,8 @@ async function fire(services: Services, grain: GrainAddress, reminder: StoredRem
     const fireAt =
       Math.ceil(clock.now()) + Math.max(10, Math.min(maxDelayMs, Math.max(10, delayMs) * 2 ** Math.min(32, failures)));
     await perform(catalog.host(grain), { activate: false, background: true }, (turn) => {
-      if (stillSet(turn)) replace(turn, name, [name, firstDueAt, intervalMs, fireAt, failures + 1]);
+      if (stillSet(turn))
+        replace(turn, name, [name, firstDueAt, intervalMs, fireAt, failures + 1, Math.ceil(clock.now())]);
     });
     logger.warn(
       { grain: host.label, reminder: name, error: messageOf(error) },

@@ -6,6 +6,7 @@ import type { DurableProvider } from '../../core/ports/provider.ts';
 import {
   DEFAULT_PARTITIONS,
   filterChoice,
+  logsInStore,
   MAX_PARTITIONS,
   retention,
   withDefaultRetention,
@@ -37,8 +38,10 @@ export function logOf(store: Store, name: string, options: StoreStreamsOptions):
       `The provider "${name}" needs a store that has a log, and this one has none.`,
     );
   }
-  return store.log(name, {
+  const log = store.log(name, {
     partitions: options.partitions ?? DEFAULT_PARTITIONS,
     retention: withDefaultRetention(options.retention),
   });
+  logsInStore.add(log);
+  return log;
 }

@@ -11,7 +11,7 @@ import { subscriptionName } from '../subscriptions/subscription.ts';
 import type { ClassRegistry, GrainAddress } from '../values/context.ts';
 import { type DeactivationReason, Grain, type GrainClass, type GrainContext } from './grain.ts';
 import { GuardedStream } from './guarded-stream.ts';
-import { storeHoldup, waitingFor } from './holdups.ts';
+import { outboxHoldup, storeHoldup, waitingFor } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import { type Key, keyText } from './keys.ts';
 import type { Ledger } from './ledger.ts';
@@ -238,6 +238,7 @@ export class Activation implements GrainContext, Caller {
     turn.keepChanges();
     const durable = new Promise<void>((committed, lost) => ledger.whenDurable({ committed, lost }));
     await waitingFor(turn, durable, () => storeHoldup(host));
+    if (ledger.outboxFull) await waitingFor(turn, ledger.whenRoom(), () => outboxHoldup(host));
   }
 
   #claimName(name: string): boolean {

@@ -52,6 +52,19 @@ test('a full outbox is the cause of the timeout of a turn that calls its grain',
   expect(await causeOf(run('a', (a) => run('full', read, { from: a }), { timeoutMs }))).toBe('LOG_UNAVAILABLE');
 });
 
+test('commit() waits while the outbox is full, and goes on once there is room', async () => {
+  const { run, stall, over } = await stalling('append');
+  stall();
+  const script = (grain) => fill(grain).then(() => grain.commit());
+  let done = false;
+  const patient = run('a', script).finally(() => {
+    done = true;
+  });
+  expect([await causeOf(run('b', script, { timeoutMs: 300 })), done]).toEqual(['LOG_UNAVAILABLE', false]);
+  over.open();
+  await patient;
+});
+
 test('a turn that goes on calling a healthy store has only itself to blame', async () => {
   const { run } = await scripted();
   const loop = async (a) => {

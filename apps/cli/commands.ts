@@ -47,9 +47,10 @@ export const COMMANDS: Readonly<Record<string, Command>> = {
     summary: 'Host an app module (default: app.mjs; .ts will do) until SIGTERM or Ctrl-C.',
     details: `  --silos N         a cluster of N processes on this machine
   --port N          the port of the app's gateway
-  --log-level NAME  trace, debug, info, warn, error, fatal or silent`,
+  --log-level NAME  trace, debug, info, warn, error, fatal or silent
+  --accept-loss CODE  go on with a log as it now is, after a LOG_REPLACED that named this code`,
     arity: [0, 1],
-    flags: { silos: text, port: text, 'log-level': text },
+    flags: { silos: text, port: text, 'log-level': text, 'accept-loss': { type: 'string', multiple: true } },
     load: async () => (await import('./commands/run.ts')).run,
   },
   config: {
@@ -107,6 +108,14 @@ export const COMMANDS: Readonly<Record<string, Command>> = {
     arity: [1, Infinity],
     flags: { all: flag, limit: text },
     load: async () => (await import('./commands/dead-letters.ts')).deadLetters,
+  },
+  leftovers: {
+    usage: 'list | remove KIND NAME',
+    summary: 'List or remove what removed types, providers and subscriptions have left behind.',
+    details: `  remove is for good. It ends the subscriptions, with the events that wait for them, and the reminders.
+  Grains' states and dead letters stay.`,
+    arity: [1, Infinity],
+    load: async () => (await import('./commands/leftovers.ts')).leftovers,
   },
   dashboard: {
     usage: '',

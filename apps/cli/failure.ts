@@ -27,7 +27,11 @@ export function misuse(message: string): never {
 export function failureOf(error: unknown): Failure {
   if (error instanceof Failure) return error;
   const { name, code, message = error } = Object(error) as { name?: unknown; code?: unknown; message?: unknown };
-  if (name === 'MillraceError') return new Failure(code as ErrorCode, String(message).replace(`${code}: `, ''));
+  if (name === 'MillraceError') {
+    const text = String(message).replace(`${code}: `, '');
+    // The library names its own option, and the command's user needs the flag.
+    return new Failure(code as ErrorCode, text.replace(/acceptLoss: \['([^']+)'\]/, '--accept-loss $1'));
+  }
   return new Failure(SYSTEM_CODES[String(code)] ?? 'FAILED', String(message));
 }
 

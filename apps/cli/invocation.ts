@@ -10,6 +10,7 @@ export interface Flags {
   readonly silos?: string;
   readonly port?: string;
   readonly 'log-level'?: string;
+  readonly 'accept-loss'?: readonly string[];
   readonly file?: string;
   readonly batch?: boolean;
   readonly id?: string;

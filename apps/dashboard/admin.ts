@@ -13,6 +13,7 @@ import { answerFrom, reasonFor } from './sentences.ts';
 type Query = Record<string, string | undefined>;
 
 const MAX_TAILS = 64;
+const LEFTOVER_KINDS = ['type', 'provider', 'subscription'] as const;
 
 function required(query: Query, name: string): string {
   const value = query[name];
@@ -117,6 +118,13 @@ export function addAdminRoutes(app: FastifyInstance, silo: Silo, access: Access)
   });
   app.delete('/dead-letters/:id', async (request, reply) => {
     await silo.deadLetters.discard(letterOf(request));
+    return reply.code(204).send();
+  });
+  app.delete('/leftovers', async (request, reply) => {
+    const query = parameters(request, ['kind', 'name']);
+    const kind = LEFTOVER_KINDS.find((each) => each === query.kind);
+    if (kind === undefined) throw badRequest(`kind must be one of ${LEFTOVER_KINDS.join(', ')}.`);
+    await silo.removeLeftovers({ kind, name: required(query, 'name') });
     return reply.code(204).send();
   });
   app.get('/tail', { exposeHeadRoute: false }, (request, reply) => {

@@ -4,6 +4,7 @@ import type { HealthReport } from 'millrace/telemetry';
 import { counted, whole } from '../../shared/terminal.ts';
 import { type AdminClient, findSilos } from '../admin-client.ts';
 import { type Action, print, table } from '../invocation.ts';
+import { contentsOf } from './leftovers.ts';
 
 interface Report extends SiloStatus {
   readonly pid: number;
@@ -37,8 +38,18 @@ function describe({ pid, health, membership, silos, types, providers }: Report):
   return [`${health.status}: process ${pid}, ${place}`, ...table(rows).map((line) => `  ${line}`)];
 }
 
+/** They are the whole service's, so one silo's word will do. A silo of an earlier release tells of none. */
+function describeLeftovers({ leftovers = [] }: Partial<SiloStatus> = {}): string[] {
+  if (leftovers.length === 0) return [];
+  const rows = leftovers.map((each) => [`${each.kind} ${each.name}`, contentsOf(each)]);
+  return [
+    'Left behind, until it is deployed again or "millrace leftovers remove" removes it:',
+    ...table(rows).map((line) => `  ${line}`),
+  ];
+}
+
 export const status: Action = async (_args, flags) => {
   const silos = await Promise.all((await findSilos(flags, true)).map(reportOf));
-  print(flags, { silos }, silos.flatMap(describe));
+  print(flags, { silos }, [...silos.flatMap(describe), ...describeLeftovers(silos[0])]);
   return silos.some(({ health }) => health.status === 'Unhealthy') ? 1 : 0;
 };

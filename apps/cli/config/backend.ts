@@ -2,7 +2,15 @@ import { embeddedStore, type SiloOptions, type StreamProvider, storeStreams } fr
 import { type Config, section } from './keys.ts';
 import { invalid } from './layers.ts';
 
-const SILO_KEYS = ['serviceId', 'callTimeoutMs', 'idleMs', 'maxActivations', 'maxMailbox', 'bufferSize'] as const;
+const SILO_KEYS = [
+  'serviceId',
+  'callTimeoutMs',
+  'idleMs',
+  'maxActivations',
+  'maxMailbox',
+  'bufferSize',
+  'acceptLoss',
+] as const;
 
 async function storeOf(config: Config, app: SiloOptions): Promise<SiloOptions['store']> {
   const kind = config['store.kind'];

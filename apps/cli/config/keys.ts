@@ -31,6 +31,7 @@ export const KEYS = {
   serviceId: { kind: 'name' },
   silos: { ...count, max: 32, fallback: 1 },
   stopTimeoutMs: { ...delay, max: 86_400_000, fallback: 30_000 },
+  acceptLoss: list,
   tracing: { ...flag, fallback: false },
   'log.level': { ...text, choices: LEVELS, fallback: 'info', reloads: true },
 

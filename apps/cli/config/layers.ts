@@ -20,7 +20,13 @@ export interface Layers {
 }
 
 const MAX_FILE_BYTES = 2 ** 20;
-const SHORTHANDS = { 'data-dir': 'dataDir', silos: 'silos', port: 'gateway.port', 'log-level': 'log.level' } as const;
+const SHORTHANDS = {
+  'data-dir': 'dataDir',
+  silos: 'silos',
+  port: 'gateway.port',
+  'log-level': 'log.level',
+  'accept-loss': 'acceptLoss',
+} as const;
 
 export function invalid(message: string): never {
   throw new Failure('INVALID_OPTION', message);
@@ -127,7 +133,8 @@ export function readLayers(flags: Flags, env: NodeJS.ProcessEnv = process.env): 
   }
   for (const [flag, key] of Object.entries(SHORTHANDS)) {
     const text = flags[flag as keyof typeof SHORTHANDS];
-    if (text !== undefined) set(key, fromText(key, text), `--${flag}`);
+    // A flag that is repeated gives an array, whose text is a list with commas.
+    if (text !== undefined) set(key, fromText(key, String(text)), `--${flag}`);
   }
   return { settings, files };
 }

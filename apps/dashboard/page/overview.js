@@ -96,6 +96,22 @@ function partitionsCard({ providers }) {
   );
 }
 
+function leftoversCard({ leftovers }) {
+  const rows = leftovers.map(({ kind, name, implicitSubscriptions, explicitSubscriptions, reminders, lag }) => [
+    kind,
+    h('span.name', {}, name),
+    amount(implicitSubscriptions + explicitSubscriptions),
+    amount(reminders),
+    amount(lag),
+  ]);
+  return card(
+    'Leftovers',
+    'no silo has these any more',
+    table(['Kind', 'Name', '>Subscriptions', '>Reminders', '>Lag'], rows),
+    empty('Each waits until it is deployed again, or until “millrace leftovers remove” removes it for good.'),
+  );
+}
+
 export function overview({ minutes }, silo, signal) {
   const span = SPANS_MINUTES.includes(minutes) ? minutes : '1';
   const charts = newCharts();
@@ -134,6 +150,7 @@ export function overview({ minutes }, silo, signal) {
       typesCard(status, rates),
       silosCard(status),
       partitionsCard(status),
+      status.leftovers.length > 0 && h('div.wide', {}, leftoversCard(status)),
     );
   }
   poll(1000, signal, refresh, (error) => error.status !== undefined && update(panels, problem(error)));

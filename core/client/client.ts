@@ -155,7 +155,16 @@ class ClientStream<T> extends OutsideStream<T> {
     return this.#session.chains.publish;
   }
 
-  protected override send({ stream, kind, items, batch, id, context }: Publication): Promise<unknown> {
+  protected override send({
+    stream,
+    kind,
+    items,
+    batch,
+    id,
+    context,
+    verbatim,
+    extras,
+  }: Publication): Promise<unknown> {
     const request: PublishRequest = [
       this.#name,
       kind,
@@ -164,7 +173,9 @@ class ClientStream<T> extends OutsideStream<T> {
       id,
       context,
     ];
-    return this.#session.gateways.request(stream.key, 'publish', request);
+    if (verbatim !== undefined || extras !== undefined) request.push(verbatim);
+    if (extras !== undefined) request.push(extras.headers && Object.fromEntries(extras.headers), extras.tombstone);
+    return this.#session.gateways.request(stream.key, extras === undefined ? 'publish' : 'publish-record', request);
   }
 
   protected override get listen(): Listen {

@@ -18,6 +18,10 @@ export type PublishRequest = [
   batch: boolean,
   id: string | undefined,
   context: string | undefined,
+  verbatim?: readonly boolean[] | undefined,
+  /** These two go as `publish-record`, which a silo that would ignore them refuses. */
+  headers?: Readonly<Record<string, string>> | undefined,
+  tombstone?: boolean | undefined,
 ];
 
 /** `resume` takes the place of the options' start, after a reconnection, and `log` is the log that it refers to. */

@@ -12,6 +12,7 @@ import { DurableChannel } from '../streams/durable-channel.ts';
 import { asciiJson } from '../streams/entry-codec.ts';
 import { itemSpan, type Receiver } from '../streams/observer.ts';
 import { publishOptions, type StreamLocation } from '../streams/publisher.ts';
+import { assertWritable, extrasOf } from '../streams/record.ts';
 import { OutsideSubscription } from '../subscriptions/outside-subscription.ts';
 import { type StartOptions, type Starts, type SubscribeOptions, startOptions } from '../subscriptions/subscription.ts';
 import { decodeValue } from '../values/codec.ts';
@@ -98,6 +99,7 @@ export class ClientSession {
       case 'call':
         return holding(weighValue((payload as CallRequest)[2][1]), () => this.#call(payload as CallRequest, signal));
       case 'publish':
+      case 'publish-record':
         return holding(weighValue((payload as PublishRequest)[2]), () => this.#publish(payload as PublishRequest));
       case 'subscribe':
         return this.#subscribe(payload as SubscribeRequest);
@@ -153,16 +155,20 @@ export class ClientSession {
     return this.#cluster.services.channels.locate(defineStream(namespace, { provider }), keyText(key));
   }
 
-  #publish([name, kind, bytes, batch, id, contextText]: PublishRequest): Promise<unknown> {
+  #publish([name, kind, bytes, batch, id, contextText, marks, headers, tombstone]: PublishRequest): Promise<unknown> {
     const { channel, id: stream } = this.#locate(name);
     entryKind(kind, "An event's kind");
-    if (id !== undefined) publishOptions({ id }, 'publish options');
+    if (id !== undefined || headers !== undefined || tombstone !== undefined)
+      publishOptions({ id, headers, tombstone }, 'publish options');
+    const extras = extrasOf(kind, headers, tombstone);
+    if (extras !== undefined) assertWritable(channel, extras);
+    const verbatim = kind === 'item' && Array.isArray(marks) ? marks : undefined;
     const items = decodeValue(bytes, this.#cluster.services.outside);
     if (!Array.isArray(items) || (!batch && items.length !== 1))
       throw protocolError('A publish holds no list of items.');
     const context = parseContext(contextText);
     return holding(batch ? items.length * EVENT_WEIGHT : 0, () =>
-      channel.publish({ stream, kind, items, batch, id, context: context && asciiJson(context) }),
+      channel.publish({ stream, kind, items, batch, id, context: context && asciiJson(context), extras, verbatim }),
     );
   }
 
@@ -225,7 +231,10 @@ export class ClientSession {
     return {
       span: (events, index, limit) => itemSpan(events, index, batchLength(events, index, limit)),
       deliver: async (events: readonly Envelope[], index: number, count: number, _name: string, attempt: number) => {
-        const wire = events.slice(index, index + count).map((event) => toWire(event, outside, true));
+        const batch = events.slice(index, index + count);
+        const decoding = batch.flatMap((event) => event.decode() ?? []);
+        if (decoding.length > 0) await Promise.all(decoding);
+        const wire = batch.map((event) => toWire(event, outside, true));
         await connection.request('events', [number, wire, attempt] satisfies EventsRequest);
       },
     };

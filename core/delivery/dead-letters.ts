@@ -11,6 +11,7 @@ import { decodeRecord, recordKeys } from '../storage/layout.ts';
 import { UNCHANGED } from '../storage/records.ts';
 import type { DurableChannel } from '../streams/durable-channel.ts';
 import { EntryCodec } from '../streams/entry-codec.ts';
+import { type BrokerRecord, describeRecord } from '../streams/record.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
 import type { ImplicitRouter } from '../subscriptions/implicit.ts';
 import type { GrainAddress } from '../values/context.ts';
@@ -27,6 +28,8 @@ export interface DeadLetter {
   readonly item: unknown;
   /** The bytes as they came, for an event that something other than a silo wrote. */
   readonly raw?: Uint8Array;
+  /** As a handler sees it in `event.record`. */
+  readonly record?: BrokerRecord;
   readonly stream: StreamAddress;
   /** When the event was appended, in milliseconds since the epoch. A letter about lost events has 0. */
   readonly timestamp: number;
@@ -140,19 +143,19 @@ export class Letters implements DeadLetters {
 
   /** A letter may weigh megabytes, so they are read a few at a time. */
   async #page(after: string | undefined, limit: number): Promise<DeadLetter[]> {
-    const letters: DeadLetter[] = [];
+    const letters: Promise<DeadLetter>[] = [];
     for (let last = after, bytes = 0; letters.length < limit; ) {
       const wanted = Math.min(LETTERS_A_READ, limit - letters.length);
       const records = await this.#services.records.page(recordKeys.letter(''), last, wanted);
       for (const record of records) {
         letters.push(this.#present(decodeRecord<Letter>(record)));
         bytes += record.value.length;
-        if (bytes >= MAX_PAGE_BYTES) return letters;
+        if (bytes >= MAX_PAGE_BYTES) return Promise.all(letters);
         last = record.key;
       }
       if (records.length < wanted) break;
     }
-    return letters;
+    return Promise.all(letters);
   }
 
   replay(id: string, options: WaitOptions = {}): Promise<void> {
@@ -241,8 +244,8 @@ export class Letters implements DeadLetters {
     const { host } = turn;
     if (!replay || host === undefined) return;
     const channel = this.#channelOf(letter, host.activation);
-    const event = this.#reopen(letter, channel);
-    if (event === undefined) return;
+    const event = await this.#reopen(letter, channel);
+    if (event === undefined || turn.host === undefined) return;
     const { subscription } = letter.subscriber;
     const observation = host.activation.observationFor(channel.name, letter.entry.namespace, subscription);
     turn.timeoutMs = observation.timeoutMs;
@@ -272,7 +275,7 @@ export class Letters implements DeadLetters {
     if (this.#replaying.has(id)) throw notFound(id);
     this.#replaying.add(id);
     try {
-      const event = this.#reopen(await this.#get(id), this.#services.channels.durable(letter.provider));
+      const event = await this.#reopen(await this.#get(id), this.#services.channels.durable(letter.provider));
       if (event !== undefined)
         await target.observation.deliver([event], 0, 1, target.name, letter.attempts + 1, this.#services.outside);
       await this.remove(id);
@@ -283,8 +286,9 @@ export class Letters implements DeadLetters {
   }
 
   /** The letter's event, unless the filter that threw on it now turns it down. */
-  #reopen(letter: Letter, channel: DurableChannel): Envelope | undefined {
+  async #reopen(letter: Letter, channel: DurableChannel): Promise<Envelope | undefined> {
     const event = new Envelope(letter.entry, channel.originOf(letter.partition));
+    await event.decode();
     // An implicit subscription's filter is in the code, where the fix may have changed or removed it.
     const router = letter.filter === undefined ? undefined : this.#routerOf(letter);
     const filter = router === undefined ? this.#services.filters.restore(letter.filter) : router.filter;
@@ -309,13 +313,13 @@ export class Letters implements DeadLetters {
     );
   }
 
-  #present(letter: Letter): DeadLetter {
+  async #present(letter: Letter): Promise<DeadLetter> {
     const { id, provider, partition, entry, attempts, error, lostFrom } = letter;
     const { type, key, subscription } = letter.subscriber;
     const channel = this.#services.channels.allDurable.find(({ name }) => name === provider);
     let item: unknown;
     try {
-      item = lostFrom === undefined ? (channel?.codec ?? this.#guessCodec(entry)).decode(entry) : undefined;
+      item = lostFrom === undefined ? await (channel?.codec ?? this.#guessCodec(entry)).decode(entry) : undefined;
     } catch {
       item = Buffer.from(entry.payload);
     }
@@ -323,6 +327,7 @@ export class Letters implements DeadLetters {
       id,
       item,
       ...(entry.foreign ? { raw: Buffer.from(entry.payload) } : {}),
+      ...(entry.record && { record: describeRecord(entry.record, partition) }),
       stream: { provider, namespace: entry.namespace, key: entry.key },
       timestamp: entry.timestamp,
       position: { partition, offset: channel?.identity.ownOffset(partition, entry.offset) ?? entry.offset },

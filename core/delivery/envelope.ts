@@ -1,11 +1,14 @@
 import { parseContext, type RequestContext } from '../calls/context.ts';
-import { MillraceError } from '../errors.ts';
+import { hasCode, MillraceError } from '../errors.ts';
 import type { LogEntry } from '../ports/log.ts';
 import { type EntryCodec, roughWeight } from '../streams/entry-codec.ts';
 import type { StreamEvent } from '../streams/observer.ts';
+import { describeRecord } from '../streams/record.ts';
 import { makeToken, streamTag, type Token } from '../streams/token.ts';
+import type { UserCodec } from '../streams/user-codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
+import { ignore, isThenable } from '../waiting.ts';
 
 /** The partition that an event was read from. */
 export interface Origin {
@@ -25,11 +28,33 @@ export interface Fault {
 
 const UNDECODED = Symbol('undecoded');
 
+/** What a user's codec made of a payload. */
+class Answer {
+  readonly item: unknown;
+  readonly error: unknown;
+  /** It is plain data, and readers copy it. Otherwise each has the codec make its own. */
+  readonly copied: boolean;
+  /** A filter has seen it, so no handler may have it. */
+  seen = false;
+
+  constructor(item: unknown, error: unknown, copied: boolean) {
+    this.item = item;
+    this.error = error;
+    this.copied = copied;
+  }
+
+  get(): unknown {
+    if (this.error !== undefined) throw this.error;
+    return this.item;
+  }
+}
+
 /** One event on its way to subscribers, who share it. Each gets an item of its own. */
 export class Envelope {
   readonly entry: LogEntry;
   readonly origin: Origin;
   fault: Fault | undefined;
+  /** The item. With a user's codec it is an `Answer`, or a promise while one is on its way. */
   #shared: unknown;
   #taken = false;
   #token: Token | undefined;
@@ -81,25 +106,90 @@ export class Envelope {
     return this.fault?.lostFrom ?? this.entry.offset;
   }
 
-  /** The item, for reading only. */
+  /** An asynchronous codec has given its item, which another silo need not wait for again. */
+  get awaited(): boolean {
+    return this.#shared instanceof Answer && this.#shared.copied;
+  }
+
+  get #custom(): UserCodec | undefined {
+    const custom = this.origin.codec?.custom;
+    return custom !== undefined && this.entry.kind === 'item' ? custom : undefined;
+  }
+
+  /** Has a user's codec decode it now. A promise says that `peek` has to wait, and rejects only in an outage. */
+  decode(): Promise<void> | undefined {
+    const custom = this.#custom;
+    if (custom === undefined || this.fault !== undefined || this.#shared instanceof Answer) return undefined;
+    if (this.#shared instanceof Promise) return this.#shared;
+    const succeeded = (item: unknown): void => {
+      this.#shared = new Answer(item, undefined, custom.waits);
+    };
+    const failed = (error: unknown): void => {
+      this.#shared = new Answer(undefined, error, false);
+    };
+    try {
+      const item = custom.decode(this.entry.payload);
+      if (!isThenable(item)) return void succeeded(item);
+      const decoding = Promise.resolve(item).then(succeeded, (error: unknown) => {
+        if (!hasCode(error, 'LOG_UNAVAILABLE')) return failed(error);
+        this.#shared = UNDECODED;
+        throw error;
+      });
+      decoding.catch(ignore);
+      this.#shared = decoding;
+      return decoding;
+    } catch (error) {
+      return void failed(error);
+    }
+  }
+
+  /** The item, for a filter to read. */
   peek(): unknown {
+    const custom = this.#custom;
+    if (custom !== undefined) custom.filtered = true;
+    return this.view();
+  }
+
+  /** The item, for reading only. */
+  view(): unknown {
+    if (this.#custom !== undefined) {
+      this.decode();
+      if (!(this.#shared instanceof Answer)) {
+        if (this.fault !== undefined) return undefined;
+        throw new MillraceError('INVALID_EVENT', 'The codec had always answered at once, so it was not waited for.');
+      }
+      this.#shared.seen = true;
+      return this.#shared.get();
+    }
     if (this.#shared === UNDECODED) this.#shared = this.origin.codec?.decode(this.entry);
     return this.#shared;
   }
 
-  /** The item, to keep. The first taker decodes it, and later ones copy, which is several times faster. */
+  /**
+   * The item, to keep. The first taker decodes it, and later ones copy, which is several times faster.
+   * It is a promise if a user's codec is asynchronous and was not waited for.
+   */
   take(context: ValueContext): unknown {
+    const answer = this.#shared;
+    if (answer instanceof Answer) {
+      if (answer.copied) return copyValue(answer.item, context, 'event');
+      if (!answer.seen && answer.error === undefined) this.#shared = UNDECODED;
+      if (!answer.seen || answer.error !== undefined) return answer.get();
+    }
     const { codec } = this.origin;
     const first = !this.#taken && this.#shared === UNDECODED;
     this.#taken = true;
     if (codec !== undefined && (first || !codec.isPlain(this.entry))) return codec.decode(this.entry, context);
-    return copyValue(this.peek(), context, 'event');
+    return copyValue(this.view(), context, 'event');
   }
 
   describe(subscription: string, attempt: number): StreamEvent {
-    const { namespace, key, timestamp } = this.entry;
+    const { namespace, key, timestamp, context, record } = this.entry;
     const event = { stream: { namespace, key }, subscription, token: this.token, timestamp, attempt };
-    return this.entry.context === undefined ? event : { ...event, context: this.context };
+    const described: StreamEvent = context === undefined ? event : Object.assign(event, { context: this.context });
+    return record === undefined
+      ? described
+      : Object.assign(described, { record: describeRecord(record, this.origin.partition) });
   }
 
   /** The same event, as a dead letter for one subscriber. */
@@ -113,6 +203,7 @@ export class Envelope {
   detached(): Envelope {
     const copy = new Envelope({ ...this.entry, payload: Buffer.from(this.entry.payload) }, this.origin);
     copy.fault = this.fault;
+    if (this.awaited) copy.#shared = this.#shared;
     return copy;
   }
 }

@@ -70,12 +70,24 @@ export function letterFor(
       : subscriber.kind === 'explicit'
         ? subscriber.grain.type
         : undefined;
-  const { namespace, kind, payload, types, context, foreign, offset, timestamp } = entry;
+  const { namespace, kind, payload, types, context, foreign, offset, timestamp, record } = entry;
   return {
     id: letterId(subscriber.id, key, event),
     provider,
     partition: origin.partition,
-    entry: { namespace, key: entry.key, kind, payload, types, context, foreign, fault: entry.fault, offset, timestamp },
+    entry: {
+      namespace,
+      key: entry.key,
+      kind,
+      payload,
+      types,
+      context,
+      foreign,
+      fault: entry.fault,
+      offset,
+      timestamp,
+      ...(record && { record }),
+    },
     subscriber: {
       type,
       key,

@@ -6,6 +6,7 @@ import type { Log, LogBounds, LogEntry, LogPage, ReadRequest } from '../ports/lo
 import type { Outage } from '../silo/outage.ts';
 import { Bell, coalesce, recoveryDelayMs, sleep } from '../waiting.ts';
 import { Appender } from './appender.ts';
+import { decodeAhead } from './decode-ahead.ts';
 import { Duplicates } from './duplicates.ts';
 import { Envelope, type Origin } from './envelope.ts';
 import { type Page, RecentEvents } from './recent-events.ts';
@@ -124,7 +125,7 @@ export class Partition {
       if (this.failure !== undefined) throw this.failure;
       await this.moved.wait().finally(this.follow({ position: from }));
     }
-    if (from >= this.#recent.from) return this.#recent.page(from, this.end);
+    if (from >= this.#recent.from) return decodeAhead(this.#recent.page(from, this.end), hints.stream);
 
     // A log in memory answers in microtasks, and a long backlog must not shut out the event loop.
     await nextTick();
@@ -133,7 +134,8 @@ export class Partition {
     if (typeof page === 'number') return { events: [Envelope.lost(this.origin, from, page)], next: page };
     const entries = page.next <= end ? page.entries : page.entries.filter((entry) => entry.offset < end);
     const unique = (await this.#duplicates?.withoutPast(entries)) ?? entries;
-    return { events: unique.map((entry) => new Envelope(entry, this.origin)), next: Math.min(page.next, end) };
+    const events = unique.map((entry) => new Envelope(entry, this.origin));
+    return decodeAhead({ events, next: Math.min(page.next, end) }, hints.stream);
   }
 
   /** Like `read`, but tries until it works. It gives nothing once `signal` aborts. */
@@ -264,6 +266,7 @@ export class Partition {
       return answer;
     } catch (cause) {
       const error = wrapError('LOG_UNAVAILABLE', 'The log failed', cause);
+      this.origin.codec?.custom?.notice(error);
       if (error.code === 'LOG_REPLACED')
         this.giveUp(this.#options.refusal(messageOf(cause).replace(/^LOG_REPLACED: |\.$/g, '')));
       else if (error.code !== 'OFFSET_OUT_OF_RANGE' && !closed.aborted) outage.failed(operation, error);

@@ -23,6 +23,26 @@ export interface NewEntry extends StreamId {
   readonly foreign?: boolean | undefined;
   /** Why the entry cannot be delivered. It becomes a dead letter, and its `key` may be empty. */
   readonly fault?: string | undefined;
+  /** Only for a provider that `writes` them: headers for the broker's record. They come back in `LogEntry.record`. */
+  readonly headers?: readonly (readonly [name: string, value: string])[] | undefined;
+  /** Only for a provider that `writes` them: this `complete` mark is a record with a null value. It need not come back. */
+  readonly tombstone?: boolean | undefined;
+}
+
+/** A header of a broker's record. Its value is text if it is UTF-8. */
+export type RecordHeader = readonly [name: string, value: string | Uint8Array | null];
+
+/** What a broker's record has beyond its entry. It is plain data, which is sent to other silos and kept in dead letters. */
+export interface RecordMetadata {
+  readonly topic: string;
+  /** The broker's own offset. */
+  readonly offset: number;
+  /** At most 256, of 64 KiB in all. */
+  readonly headers: readonly RecordHeader[];
+  /** Some headers are left out. */
+  readonly truncated?: true | undefined;
+  /** The entry's context holds only the record's trace headers, so it need not end a batch. */
+  readonly traced?: true | undefined;
 }
 
 /** An entry in its place. */
@@ -31,6 +51,8 @@ export interface LogEntry extends NewEntry {
   readonly offset: number;
   /** When the log took the entry, in milliseconds since the epoch. */
   readonly timestamp: number;
+  /** For a broker's record that another program wrote, or that has `headers`. */
+  readonly record?: RecordMetadata | undefined;
   /** For a log with `endOfEpoch`: the epoch under which it was appended. It never falls within a partition. */
   readonly epoch?: number | undefined;
 }

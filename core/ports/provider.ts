@@ -3,11 +3,16 @@ import type { Log, NewEntry } from './log.ts';
 import type { Logger } from './logger.ts';
 import type { Store } from './store.ts';
 
-/** Turns items into the bytes that other programs expect, and back. Both directions answer at once. */
+/**
+ * Turns items into the bytes that other programs expect, and back. Either direction may return a promise.
+ *
+ * A rejection that tells of a network failure, a timeout or an unavailable HTTP server is an outage of the provider, and
+ * the call is repeated. So is a `MillraceError` with the code `LOG_UNAVAILABLE`, and no answer in 10 seconds.
+ */
 export interface EventCodec {
-  /** A throw refuses the publish with `NOT_STORABLE`. */
-  encode(item: unknown): Uint8Array;
-  /** A throw makes the event a dead letter. */
+  /** Any other failure refuses the publish with `NOT_STORABLE`. */
+  encode(item: unknown): Uint8Array | PromiseLike<Uint8Array>;
+  /** Any other failure makes the event a dead letter. */
   decode(bytes: Uint8Array): unknown;
 }
 
@@ -39,6 +44,9 @@ export interface DurableProvider {
   readonly encoding?: 'json' | EventCodec | undefined;
   /** Where an implicit subscription begins when it is first seen, unless it says otherwise. */
   readonly from?: 'earliest' | 'latest' | Date | undefined;
+
+  /** Whether its log writes an entry's `headers` and `tombstone`. A publish that needs one is otherwise refused. */
+  readonly writes?: { readonly headers?: boolean; readonly tombstones?: boolean } | undefined;
 
   /** Its log only sends events on, so subscribing to it is refused. */
   readonly writeOnly?: boolean | undefined;

@@ -3,6 +3,7 @@ import type { ValidationError } from 'class-validator';
 import { isObject } from '../options.ts';
 import { exploreLater, registerSchemaClass } from '../values/context.ts';
 import { MAX_DEPTH } from '../values/lower.ts';
+import { isThenable } from '../waiting.ts';
 import { invalidEvent, type Problem, type Validator } from './schema.ts';
 
 /** A class with class-validator rules. `nested` names the classes of fields that have `ValidateNested`. */
@@ -32,6 +33,10 @@ interface Plan {
 const require = createRequire(import.meta.url);
 const library = (): typeof import('class-validator') => require('class-validator');
 
+const MAX_KNOWN_FIELD_LISTS = 256;
+/** Their bounds are often the present time. */
+const TIMED_RULES = ['minDate', 'maxDate'];
+
 let ExecutorClass: (new () => Executor) | undefined;
 
 function newExecutor(): Executor {
@@ -55,6 +60,9 @@ export class ClassValidator implements Validator {
   readonly #namespace: string;
   readonly #type: SchemaClass;
   readonly #plans = new Map<SchemaClass, Plan>();
+  readonly #definedAt = Date.now();
+  /** The lists of fields of the items that have passed a recheck. */
+  readonly #knownFields = new Set<string>();
   #library: ReturnType<typeof library> | undefined;
 
   constructor(namespace: string, type: SchemaClass) {
@@ -74,6 +82,22 @@ export class ClassValidator implements Validator {
   }
 
   check(item: unknown): unknown {
+    return this.#check(item, () => true);
+  }
+
+  /** Rules are slow, so they run for what was published before this release started, and for new lists of fields. */
+  recheck(item: unknown, verbatim: boolean, publishedAt: number): unknown {
+    if (!verbatim) return item;
+    const fields = Object.keys(item ?? {}).join();
+    if (publishedAt > this.#definedAt && this.#knownFields.has(fields)) return item;
+    const rules = this.prepare();
+    // A rule that is not the library's own may read a clock or a database.
+    const checked = this.#check(item, (rule) => rule in rules && !TIMED_RULES.includes(rule));
+    if (!isThenable(checked) && this.#knownFields.size < MAX_KNOWN_FIELD_LISTS) this.#knownFields.add(fields);
+    return checked;
+  }
+
+  #check(item: unknown, counts: (rule: string) => boolean): unknown {
     if (!isObject(item)) throw invalidEvent(this.#namespace, [{ path: '', message: 'must be an object' }]);
     const instance = this.present(item) as object;
     const executor = newExecutor();
@@ -81,7 +105,8 @@ export class ClassValidator implements Validator {
     executor.execute(instance, undefined, found);
     const accept = (): unknown => {
       const errors = executor.stripEmptyErrors(found);
-      if (errors.length > 0) throw invalidEvent(this.#namespace, problemsOf(errors, ''));
+      const problems = errors.length > 0 ? problemsOf(errors, '', counts) : [];
+      if (problems.length > 0) throw invalidEvent(this.#namespace, problems);
       return item;
     };
     return executor.awaitingPromises.length > 0 ? Promise.all(executor.awaitingPromises).then(accept) : accept();
@@ -124,16 +149,18 @@ export class ClassValidator implements Validator {
   }
 }
 
-function problemsOf(errors: readonly ValidationError[], parent: string): Problem[] {
+function problemsOf(errors: readonly ValidationError[], parent: string, counts: (rule: string) => boolean): Problem[] {
   return errors.flatMap((error) => {
     const path = [parent, error.property].filter((part) => part).join('.');
-    const own = Object.entries(error.constraints ?? {}).map(([rule, message]) => ({
-      path,
-      message:
-        rule === 'unknownValue'
-          ? `its class has no rules${parent === '' ? '' : ', or is not named in `static nested`'}`
-          : `${message} (${rule})`,
-    }));
-    return [...own, ...problemsOf(error.children ?? [], path)];
+    const own = Object.entries(error.constraints ?? {})
+      .filter(([rule]) => counts(rule))
+      .map(([rule, message]) => ({
+        path,
+        message:
+          rule === 'unknownValue'
+            ? `its class has no rules${parent === '' ? '' : ', or is not named in `static nested`'}`
+            : `${message} (${rule})`,
+      }));
+    return [...own, ...problemsOf(error.children ?? [], path, counts)];
   });
 }

@@ -1,10 +1,11 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { MillraceError, quote } from '../errors.ts';
-import { identifier, type Rule, rule, shape } from '../options.ts';
+import { identifier, oneOf, type Rule, rule, shape } from '../options.ts';
 import type { StreamId } from '../ports/log.ts';
 import type { Awaitable } from '../waiting.ts';
 import { ClassValidator, type SchemaClass } from './class-schema.ts';
 import { standardValidator, type Validator } from './schema.ts';
+import type { Recheck } from './schema-change.ts';
 
 export const DEFAULT_PROVIDER = 'default';
 
@@ -14,6 +15,11 @@ export interface StreamOptions<T> {
   readonly provider?: string | undefined;
   /** A class-validator class, or any Standard Schema. */
   readonly schema?: SchemaClass<T> | StandardSchemaV1<unknown, T> | undefined;
+  /**
+   * Whether the schema is applied again on delivery, for events that were published under another. `'auto'`, the default,
+   * never transforms a value twice. `'always'` suits only a schema that accepts its own output and leaves it alone.
+   */
+  readonly recheck?: 'auto' | 'always' | 'never' | undefined;
 }
 
 declare const itemType: unique symbol;
@@ -33,10 +39,12 @@ export class Definition implements StreamDefinition<never> {
   readonly namespace: string;
   readonly provider: string;
   readonly validator: Validator | undefined;
+  readonly recheck: Recheck;
   /** The literal parts around each `*`, if the namespace is a pattern. */
   readonly #parts: readonly string[] | undefined;
 
-  constructor(namespace: string, provider: string, validator: Validator | undefined) {
+  constructor(namespace: string, provider: string, validator: Validator | undefined, recheck: Recheck = 'auto') {
+    this.recheck = recheck;
     this.namespace = namespace;
     this.provider = provider;
     this.validator = validator;
@@ -71,6 +79,7 @@ const isStandard = (schema: unknown): schema is StandardSchemaV1 => '~standard' 
 
 const streamOptions = shape({
   provider: identifier,
+  recheck: oneOf('auto', 'always', 'never'),
   schema: rule(
     'a class-validator class or a Standard Schema',
     (value) => isStandard(value) || typeof value === 'function',
@@ -91,7 +100,7 @@ export function defineStream<T = unknown>(namespace: string, options: StreamOpti
   const validator = isStandard(schema)
     ? standardValidator(namespace, schema)
     : schema && new ClassValidator(namespace, schema as SchemaClass);
-  return new Definition(namespace, provider, validator);
+  return new Definition(namespace, provider, validator, options.recheck);
 }
 
 export function definitionOf(stream: unknown): Definition {

@@ -25,6 +25,7 @@ import {
 } from '../subscriptions/subscription.ts';
 import { allFinished, coalesce, ignore } from '../waiting.ts';
 import { Channel } from './channel.ts';
+import { EncodingQueue } from './encoding-queue.ts';
 import { EntryCodec } from './entry-codec.ts';
 import { LogWriter, offsetOf } from './log-writer.ts';
 import type { Publication } from './publisher.ts';
@@ -49,6 +50,7 @@ export class DurableChannel extends Channel {
   readonly #timers: NodeJS.Timeout[] = [];
   readonly #partitions: Partition[] = [];
   readonly #declarations = new Map<string, Declaration>();
+  readonly #encoding: EncodingQueue;
   #writer!: LogWriter;
   #pump: Pump | undefined;
   #halted = false;
@@ -56,8 +58,9 @@ export class DurableChannel extends Channel {
   constructor(services: Services, name: string, provider: DurableProvider) {
     super(services, name, provider.filter);
     this.provider = provider;
-    this.codec = new EntryCodec(provider.encoding, services.outside);
     this.outage = new Outage(services.logger, `The log of the provider "${name}"`);
+    this.codec = new EntryCodec(provider.encoding, services.outside, { outage: this.outage, closed: services.closed });
+    this.#encoding = new EncodingQueue(this.codec.custom);
   }
 
   /** Where an implicit subscription began, if that was settled when it was first seen. */
@@ -115,7 +118,8 @@ export class DurableChannel extends Channel {
   }
 
   override publish(publication: Publication): Promise<unknown> {
-    return this.#writer.publish(publication);
+    if (this.codec.custom === undefined) return this.#writer.publish(publication);
+    return Promise.resolve(this.#encoding.pass(publication, (encoded) => this.#writer.publish(encoded)));
   }
 
   override async publishFromGrain(publication: Publication, activation: Activation): Promise<void> {
@@ -125,8 +129,16 @@ export class DurableChannel extends Channel {
     const cause = this.outlivesStore && turn instanceof DeliveryRun ? turn : undefined;
     const { namespace, key } = publication.stream;
     const idOf = cause && (() => derivedId(`${cause.nameNextPublish()} ${namespace} ${key}`, cause.repeatable));
-    const entries = this.#writer.entriesForOutbox(publication, idOf);
-    turn.draft().stage(entries.map((entry) => ({ kind: 'publish', provider: this.name, entry })));
+    // A codec may answer in any order, and the names have to follow the order of the calls.
+    const ids =
+      idOf && this.codec.custom && publication.id === undefined ? Array.from(publication.items, idOf) : undefined;
+    const stage = (encoded: Publication): void => {
+      let next = 0;
+      const entries = this.#writer.entriesForOutbox(encoded, ids ? () => ids[next++] as string : idOf);
+      turn.draft().stage(entries.map((entry) => ({ kind: 'publish', provider: this.name, entry })));
+    };
+    const staging = this.#encoding.pass(publication, stage, activation);
+    if (staging !== undefined) await staging;
     // An Observable or an iterator that is still opening must fix its start before this can be appended.
     if (!this.sequencer.idle) await this.sequencer.after(publication.stream, undefined, ignore);
   }
@@ -227,7 +239,9 @@ export class DurableChannel extends Channel {
   }
 
   get appending(): boolean {
-    return !this.sequencer.idle || this.#partitions.some(({ appender }) => appender.entries > 0);
+    return (
+      !this.sequencer.idle || !this.#encoding.idle || this.#partitions.some(({ appender }) => appender.entries > 0)
+    );
   }
 
   hasHandled(ends: readonly number[]): boolean {

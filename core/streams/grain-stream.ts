@@ -8,6 +8,7 @@ import type { GrainAddress, ValueContext } from '../values/context.ts';
 import type { Channel } from './channel.ts';
 import { isObserver } from './observer.ts';
 import { type Publication, Publisher, type PublishOptions, type StreamLocation } from './publisher.ts';
+import { assertWritable } from './record.ts';
 import type { Sequencer } from './sequencer.ts';
 
 /**
@@ -58,6 +59,7 @@ export class GrainStreamHandle<T> extends Publisher<T, void, void> implements Gr
   }
 
   protected override send(publication: Publication): Promise<void> {
+    if (publication.extras !== undefined) assertWritable(this.#channel, publication.extras);
     return this.#channel.publishFromGrain(publication, this.#activation);
   }
 

@@ -65,9 +65,9 @@ export class LogWriter {
   }
 
   #entry(publication: Publication, index: number, outboxFloor?: number, idOf: () => string = outboxId): NewEntry {
-    const { stream, kind, items, batch, context } = publication;
+    const { stream, kind, batch, context, extras } = publication;
     const { maxEntryBytes, idWindow = 0 } = this.#layout;
-    const { payload, types } = this.#codec.encode(items[index], kind);
+    const { payload, types } = this.#codec.bodyOf(publication, index);
     let { id } = publication;
     let floor = outboxFloor;
     if (id !== undefined) {
@@ -78,6 +78,7 @@ export class LogWriter {
       id = idOf();
     }
     const entry = { namespace: stream.namespace, key: stream.key, kind, payload, types, context, id, floor };
+    if (extras !== undefined) Object.assign(entry, extras);
     if (roughWeight(entry) <= maxEntryBytes || exactWeight(entry) <= maxEntryBytes) return entry;
     const message = `An event on ${stream.namespace} weighs ${exactWeight(entry)} bytes, and its provider's limit is ${maxEntryBytes}.`;
     throw new MillraceError('TOO_LARGE', message);

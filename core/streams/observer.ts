@@ -2,10 +2,12 @@ import type { RequestContext } from '../calls/context.ts';
 import type { Envelope } from '../delivery/envelope.ts';
 import { MillraceError } from '../errors.ts';
 import { isObject } from '../options.ts';
-import type { StreamId } from '../ports/log.ts';
+import type { LogEntry, StreamId } from '../ports/log.ts';
 import type { ValueContext } from '../values/context.ts';
 import { isThenable } from '../waiting.ts';
 import type { Definition } from './definition.ts';
+import { isVerbatim } from './entry-codec.ts';
+import type { BrokerRecord } from './record.ts';
 import type { Token } from './token.ts';
 
 /** What a handler is told about an event, beside its item. */
@@ -22,6 +24,8 @@ export interface StreamEvent {
   readonly attempt: number;
   /** The context that it was published under, if there was one. */
   readonly context?: RequestContext;
+  /** On Kafka: the record, if another program wrote it or it was published with headers. */
+  readonly record?: BrokerRecord;
 }
 
 /** Handlers for a stream. Each is awaited before the next is called. It needs `next` or `nextBatch`. */
@@ -69,13 +73,18 @@ function giveUp(error: unknown): never {
 /** Takes events from a lane: an observer in this process, or a client's stand-in. */
 export type Receiver = Pick<Observation, 'span' | 'deliver'>;
 
+/** Each of another program's records may have a trace of its own, which would leave every batch with one item. */
+const batchContext = ({ context, record }: LogEntry): string | undefined => (record?.traced ? undefined : context);
+
 /** How many events from `index` on are sound items of one namespace and context, up to `limit`. It is 1 for anything else. */
 export function itemSpan(events: readonly Envelope[], index: number, limit: number): number {
-  const { namespace, context } = events[index]?.entry ?? {};
+  const first = events[index]?.entry;
+  const namespace = first?.namespace;
+  const context = first && batchContext(first);
   let count = 0;
   for (let event = events[index]; count < limit; event = events[index + ++count]) {
     if (event?.entry.kind !== 'item' || event.fault !== undefined || event.entry.namespace !== namespace) break;
-    if (event.entry.context !== context) break;
+    if (batchContext(event.entry) !== context) break;
   }
   return Math.max(1, count);
 }
@@ -145,10 +154,15 @@ export class Observation {
     attempt: number,
     context: ValueContext,
   ): unknown {
-    const items = batch.map((event) => this.#item(event, context));
+    const items: unknown[] = [];
+    try {
+      for (const event of batch) items.push(this.#item(event, context));
+    } catch (error) {
+      void Promise.allSettled(items);
+      throw error;
+    }
     const described = batch.map((event) => event.describe(subscription, attempt));
-    if (this.definition.validator === undefined || !items.some(isThenable))
-      return observer.nextBatch?.(items, described);
+    if (!items.some(isThenable)) return observer.nextBatch?.(items, described);
     return Promise.all(items).then((checked) => observer.nextBatch?.(checked, described));
   }
 
@@ -157,19 +171,26 @@ export class Observation {
     return typeof observer === 'function' ? observer(item, event) : observer.next?.(item, event);
   }
 
-  /** Our own events were validated when they were published, and foreign ones are validated here. */
   #item(event: Envelope, context: ValueContext): unknown {
-    const { validator } = this.definition;
     try {
-      const item = event.take(context);
-      if (validator === undefined) return item;
-      const checked = event.entry.foreign ? validator.check(item) : item;
-      return isThenable(checked)
-        ? checked.then((valid) => validator.present(valid), giveUp)
-        : validator.present(checked);
+      const taken = event.take(context);
+      const item = isThenable(taken)
+        ? taken.then((decoded) => this.#shape(decoded, event, context))
+        : this.#shape(taken, event, context);
+      return isThenable(item) ? item.then(undefined, giveUp) : item;
     } catch (error) {
       return giveUp(error);
     }
+  }
+
+  /** Foreign events are validated here. Our own were when they were published, though maybe by another schema. */
+  #shape(item: unknown, { entry }: Envelope, context: ValueContext): unknown {
+    const { validator, recheck } = this.definition;
+    if (validator === undefined) return item;
+    let checked = item;
+    if (entry.foreign || recheck === 'always') checked = validator.check(item);
+    else if (recheck === 'auto') checked = validator.recheck(item, isVerbatim(entry), entry.timestamp, context);
+    return isThenable(checked) ? checked.then((valid) => validator.present(valid)) : validator.present(checked);
   }
 }
 

@@ -1,7 +1,7 @@
 import { contextRule, extendContext, NO_CONTEXT, type RequestContext } from '../calls/context.ts';
 import { type Chains, type PublishInfo, runChain } from '../calls/interceptors.ts';
 import { MillraceError } from '../errors.ts';
-import { abortSignal, rule, shape } from '../options.ts';
+import { abortSignal, flag, rule, shape } from '../options.ts';
 import type { NewEntry, StreamId } from '../ports/log.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
@@ -9,6 +9,8 @@ import { type Awaitable, abortable, isThenable } from '../waiting.ts';
 import type { Channel } from './channel.ts';
 import type { DefinedStream } from './definition.ts';
 import { asciiJson } from './entry-codec.ts';
+import { extrasOf, headersRule, type RecordExtras } from './record.ts';
+import { isUnchanged } from './schema-change.ts';
 import type { Sequencer } from './sequencer.ts';
 
 export const MAX_ID_LENGTH = 256;
@@ -23,6 +25,10 @@ export interface PublishOptions {
   readonly id?: string | undefined;
   /** Added to the context that the event inherits. Its handlers run under it. */
   readonly context?: RequestContext | undefined;
+  /** Headers for the Kafka record, or for each of a batch's. Other providers refuse them with `NOT_SUPPORTED`. */
+  readonly headers?: Readonly<Record<string, string>> | undefined;
+  /** Only for `complete`, and only on Kafka: writes the mark as a record with a null value. */
+  readonly tombstone?: boolean | undefined;
   /** Stops the wait. The event may be published all the same. */
   readonly signal?: AbortSignal | undefined;
 }
@@ -41,6 +47,21 @@ export interface Publication {
   readonly id: string | undefined;
   /** As an entry holds it. */
   readonly context: string | undefined;
+  readonly extras?: RecordExtras | undefined;
+  /** For each item, whether the stream's schema accepted it at once, and as it is. */
+  readonly verbatim?: readonly boolean[] | undefined;
+  /** What a user's codec made of the items. */
+  readonly payloads?: readonly Uint8Array[] | undefined;
+}
+
+/** A publication at a later step. Its fields are listed, since a spread that adds one costs as much as the publish. */
+export function revised(
+  { stream, kind, batch, id, context, extras }: Publication,
+  items: Publication['items'],
+  verbatim: Publication['verbatim'],
+  payloads: Publication['payloads'],
+): Publication {
+  return { stream, kind, items, batch, id, context, extras, verbatim, payloads };
 }
 
 export const publishOptions = shape({
@@ -49,6 +70,8 @@ export const publishOptions = shape({
     (id) => typeof id === 'string' && id.length > 0 && id.length <= MAX_ID_LENGTH && id.isWellFormed(),
   ),
   context: contextRule,
+  headers: headersRule,
+  tombstone: flag,
   signal: abortSignal,
 });
 
@@ -120,6 +143,7 @@ export abstract class Publisher<T, One, Many> {
   ): Promise<unknown> {
     const { id: stream, definition } = this.location;
     const context = extendContext(this.inheritedContext, options?.context);
+    const extras = options && extrasOf(kind, options.headers, options.tombstone);
     const { chain } = this;
     if (chain.length === 0)
       return this.#checkAndSend({
@@ -129,6 +153,7 @@ export abstract class Publisher<T, One, Many> {
         batch,
         id: options?.id,
         context: context && asciiJson(context),
+        extras,
       });
 
     const own = kind === 'item' ? this.#copies(items) : items;
@@ -148,6 +173,7 @@ export abstract class Publisher<T, One, Many> {
         batch,
         id: options?.id,
         context: extended && asciiJson(extended),
+        extras,
       });
     });
   }
@@ -171,7 +197,10 @@ export abstract class Publisher<T, One, Many> {
       void Promise.allSettled(checked);
       throw error;
     }
-    if (sequencer.idle && !checked.some(isThenable)) return this.send({ ...publication, items: checked });
-    return sequencer.after(publication.stream, Promise.all(checked), (items) => this.send({ ...publication, items }));
+    const verbatim =
+      validator && checked.map((item, index) => !isThenable(item) && isUnchanged(publication.items[index], item));
+    const send = (items: unknown[]): Promise<unknown> => this.send(revised(publication, items, verbatim, undefined));
+    if (sequencer.idle && !checked.some(isThenable)) return send(checked);
+    return sequencer.after(publication.stream, Promise.all(checked), send);
   }
 }

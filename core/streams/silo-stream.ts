@@ -11,6 +11,7 @@ import { Observation, type Observer } from './observer.ts';
 import { publishFrom, type Source } from './publish-from.ts';
 import { type Publication, Publisher, type PublishOptions, type StreamLocation } from './publisher.ts';
 import { type Listen, toObservable } from './reactive.ts';
+import { assertWritable } from './record.ts';
 import type { Sequencer } from './sequencer.ts';
 import type { Token } from './token.ts';
 
@@ -83,6 +84,7 @@ export class SiloStream<T> extends OutsideStream<T> {
 
   protected override send(publication: Publication): Promise<unknown> {
     this.#services.assertRunning();
+    if (publication.extras !== undefined) assertWritable(this.location.channel, publication.extras);
     return this.location.channel.publish(publication);
   }
 

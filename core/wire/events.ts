@@ -1,6 +1,7 @@
 import { Envelope, type Origin } from '../delivery/envelope.ts';
-import type { LogEntry } from '../ports/log.ts';
-import type { EntryCodec } from '../streams/entry-codec.ts';
+import type { LogEntry, RecordMetadata } from '../ports/log.ts';
+import { type EntryCodec, roughWeight } from '../streams/entry-codec.ts';
+import { copyHeaders } from '../streams/record.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { describeError, reviveError } from '../values/error-details.ts';
@@ -10,8 +11,10 @@ const MAX_SHARED_EVENTS = 16_384;
 const MAX_SHARED_BYTES = 16 * 2 ** 20;
 /** The most payload that one message carries, unless a single event is larger. */
 const MAX_BATCH_BYTES = 2 ** 20;
+/** A compact payload, such as Avro's, leaves out the names of the fields that its item is sent with. */
+const DECODED_FACTOR = 16;
 
-/** An event on the wire. It has either the log's own payload, or a `value` for a reader that lacks the log's codec. */
+/** An event on the wire. It has the log's own payload, or a `value` for a reader that lacks the log's codec, or both. */
 export type WireEvent = [
   entry: LogEntry,
   log: number,
@@ -24,14 +27,17 @@ const NO_BYTES = new Uint8Array(0);
 
 /** `decoded` sends the item itself. A simple stream's events have no payload, and always go that way. */
 export function toWire(event: Envelope, values: ValueContext, decoded: boolean): WireEvent {
-  const { namespace, key, kind, payload, types, context, foreign, fault: why, offset, timestamp } = event.entry;
+  const { namespace, key, kind, payload, types, context, foreign, fault: why, offset, timestamp, record } = event.entry;
   const { fault, origin } = event;
-  const value = decoded || origin.codec === undefined ? encodeValue(event.peek(), values.classes, 'event') : undefined;
+  const value =
+    decoded || origin.codec === undefined
+      ? encodeValue(event.view(), values.classes, 'event')
+      : awaitedValue(event, values);
   const entry = {
     namespace,
     key,
     kind,
-    payload: value === undefined ? payload : NO_BYTES,
+    payload: decoded ? NO_BYTES : payload,
     types,
     context,
     foreign,
@@ -40,12 +46,21 @@ export function toWire(event: Envelope, values: ValueContext, decoded: boolean):
     timestamp,
   };
   return [
-    entry,
+    record === undefined ? entry : { ...entry, record },
     origin.log,
     origin.partition,
     value,
     fault && [JSON.stringify(describeError(fault.error)), fault.lostFrom],
   ];
+}
+
+/** Spares the other silo a wait for the codec. What cannot be sent is decoded there, and fails there if it must. */
+function awaitedValue(event: Envelope, values: ValueContext): Uint8Array | undefined {
+  try {
+    return event.awaited ? encodeValue(event.view(), values.classes, 'event') : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 export function fromWire(
@@ -64,7 +79,8 @@ export function fromWire(
 export function batchLength(events: readonly Envelope[], index: number, limit: number): number {
   let count = 0;
   for (let bytes = 0; count < limit && index + count < events.length; count++) {
-    bytes += (events[index + count] as Envelope).weight;
+    const event = events[index + count] as Envelope;
+    bytes += event.awaited ? DECODED_FACTOR * event.weight : event.weight;
     if (count > 0 && bytes > MAX_BATCH_BYTES) break;
   }
   return count;
@@ -96,7 +112,7 @@ export class EventSender {
     this.#next = next;
     for (const [index, sent] of wire.entries()) {
       if (typeof sent === 'number') continue;
-      const weight = (sent[1][3] ?? sent[1][0].payload).length;
+      const weight = (sent[1][3]?.length ?? 0) + roughWeight(sent[1][0]);
       this.#numbers.set(events[index] as Envelope, sent[0]);
       this.#weights.set(sent[0], weight);
       this.#bytes += weight;
@@ -104,6 +120,8 @@ export class EventSender {
     return result;
   }
 }
+
+const ownRecord = (record: RecordMetadata): RecordMetadata => ({ ...record, headers: copyHeaders(record.headers) });
 
 /** The other end of an `EventSender`. */
 export class EventReceiver {
@@ -120,7 +138,7 @@ export class EventReceiver {
       // The bytes are views of a whole frame, which a remembered event must not keep alive.
       const [entry, log, partition, value, fault] = event[1];
       this.#known.set(event[0], [
-        { ...entry, payload: Buffer.from(entry.payload) },
+        { ...entry, payload: Buffer.from(entry.payload), record: entry.record && ownRecord(entry.record) },
         log,
         partition,
         value && Buffer.from(value),

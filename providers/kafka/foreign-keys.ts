@@ -1,9 +1,15 @@
 // The stream keys of records that others write.
 import { isUtf8 } from 'node:buffer';
-import { messageOf, quote } from '../../core/errors.ts';
+import { hasCode, messageOf, quote } from '../../core/errors.ts';
+import { type Key, keyText } from '../../core/grains/keys.ts';
 import type { EventCodec } from '../../core/ports/provider.ts';
+import { codecAnswer } from '../../core/streams/user-codec.ts';
+import { type Awaitable, ignore, isThenable } from '../../core/waiting.ts';
 import { type Fault, keyIn } from './key-field.ts';
 import type { Span } from './protocol/record.ts';
+import type { KafkaRecord, KafkaRecordOptions } from './record-options.ts';
+
+type KeyFunction = NonNullable<KafkaRecordOptions['key']>;
 
 const BINARY_PREFIX = 'bytes:';
 
@@ -27,14 +33,68 @@ export function nameOf(bytes: Buffer, span: Span): string {
 
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
-/** Gives a function that finds the key in a record's value. */
-export function keyFromValue(field: string, codec: EventCodec | undefined): (payload: Buffer) => string | Fault {
-  return (payload) => {
+/** Finds a foreign record's stream key. It answers later only if the codec does, and rejects only in the codec's outage. */
+export type KeyFinder = (payload: Buffer, record: () => Omit<KafkaRecord, 'value'>) => Awaitable<string | Fault>;
+
+const undecodable = (error: unknown): Fault => ({
+  fault: `The record's value, which holds its key, cannot be decoded: ${quote(messageOf(error))}`,
+});
+
+/** Calls `use` with a function that gives the decoded value, or throws why there is none. */
+function withValue<T>(payload: Buffer, codec: EventCodec | undefined, use: (value: () => unknown) => T): Awaitable<T> {
+  if (codec === undefined) {
+    let parsed: unknown;
+    return use(() => {
+      parsed ??= JSON.parse(utf8.decode(payload));
+      return parsed;
+    });
+  }
+  const failed = (error: unknown): T =>
+    use(() => {
+      throw error;
+    });
+  // A codec may change its input, which is decoded again for subscribers.
+  const decode = (): unknown => codec.decode(Buffer.from(payload));
+  let value: unknown;
+  try {
+    value = decode();
+  } catch (error) {
+    return failed(error);
+  }
+  if (!isThenable(value)) return use(() => value);
+  return codecAnswer(value, decode).then(
+    (decoded) => use(() => decoded),
+    (error: unknown) => (hasCode(error, 'LOG_UNAVAILABLE') ? Promise.reject(error) : failed(error)),
+  );
+}
+
+export function keyFromField(field: string, codec: EventCodec | undefined): KeyFinder {
+  const find = (value: () => unknown): string | Fault => {
     try {
-      // A codec may change its input, which is decoded again for each subscriber.
-      return keyIn(codec === undefined ? JSON.parse(utf8.decode(payload)) : codec.decode(Buffer.from(payload)), field);
+      return keyIn(value(), field);
     } catch (error) {
-      return { fault: `The record's value, which holds its key, cannot be decoded: ${quote(messageOf(error))}` };
+      return undecodable(error);
     }
+  };
+  return (payload) => withValue(payload, codec, find);
+}
+
+/** A value that cannot be decoded matters only to a function that reads it. */
+export function keyFromFunction(keyOf: KeyFunction, codec: EventCodec | undefined): KeyFinder {
+  return (payload, record) => {
+    const known = record();
+    const find = (value: () => unknown): string | Fault => {
+      try {
+        const key: unknown = keyOf(Object.defineProperty(known, 'value', { get: value }) as KafkaRecord);
+        if (!isThenable(key)) return keyText(key as Key);
+        key.then(undefined, ignore);
+        return { fault: 'The key function of kafkaStreams returned a promise. It must answer at once.' };
+      } catch (error) {
+        return {
+          fault: `The key function of kafkaStreams gave no key: ${JSON.stringify(messageOf(error).slice(0, 300))}`,
+        };
+      }
+    };
+    return known.tombstone ? find(() => null) : withValue(payload, codec, find);
   };
 }

@@ -1,5 +1,6 @@
 import { MillraceError, messageOf } from '../../core/errors.ts';
 import type { LogEntry, LogPage } from '../../core/ports/log.ts';
+import { allFinished } from '../../core/waiting.ts';
 import type { EntryReader } from './entry-reader.ts';
 import { type Batch, openBatch } from './protocol/batch.ts';
 
@@ -10,6 +11,9 @@ const PAGE_BYTES = 2 ** 20;
 /** It ends inside a batch only at these, since the next page has to expand that batch again. */
 const MAX_PAGE_ENTRIES = 16_384;
 const MAX_PAGE_BYTES = 8 * 2 ** 20;
+
+/** How many records may wait for an asynchronous codec to show their keys. */
+const MAX_PENDING_KEYS = 256;
 
 /** Gathers one page from consecutive batches. */
 export class PageBuilder {
@@ -38,18 +42,23 @@ export class PageBuilder {
   /** Gives the offset that it got to. */
   async #decode(batch: Buffer, end: number): Promise<number> {
     const [entries, from, before] = [this.#entries, this.#next, this.#entries.length];
+    const pending: Promise<void>[] = [];
+    let reached = end;
     try {
       const records = await openBatch(batch);
       // A payload is a view, and a small one must not keep a huge batch in memory.
-      const isHuge = records.bytes.length > MAX_PAGE_BYTES;
+      const reading = { copiesPayloads: records.bytes.length > MAX_PAGE_BYTES, pending };
       while (records.nextRecord()) {
         if (records.offset < from) continue;
         if (records.offset >= end) throw new Error('a record lies outside it');
         const isFull = entries.length >= MAX_PAGE_ENTRIES || this.#bytes >= MAX_PAGE_BYTES;
-        if (isFull && records.offset > from) return records.offset;
-        const entry = this.#reader.read(records);
-        entries.push(isHuge ? { ...entry, payload: Buffer.from(entry.payload) } : entry);
+        if (isFull && records.offset > from) {
+          reached = records.offset;
+          break;
+        }
+        entries.push(this.#reader.read(records, reading));
         this.#bytes += records.size;
+        if (pending.length >= MAX_PENDING_KEYS) await allFinished(pending.splice(0));
       }
     } catch (error) {
       if (error instanceof MillraceError) throw error;
@@ -57,6 +66,7 @@ export class PageBuilder {
       entries.push(this.#reader.unreadable(batch, end - 1, messageOf(error)));
       this.#bytes += batch.length;
     }
-    return end;
+    if (pending.length > 0) await allFinished(pending);
+    return reached;
   }
 }

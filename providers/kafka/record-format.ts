@@ -1,4 +1,5 @@
-// How an entry is laid out as a Kafka record. docs/kafka.md describes it for other programs, so it must not change.
+// How an entry is laid out as a Kafka record. docs/kafka-records.md describes it for other programs, so it must not change.
+import { crc32 } from 'node:zlib';
 import type { NewEntry } from '../../core/ports/log.ts';
 import type { NewRecord } from './protocol/record.ts';
 
@@ -11,12 +12,24 @@ export const HEADERS = {
   kind: Buffer.from('millrace-kind'),
   foreign: Buffer.from('millrace-foreign'),
   fault: Buffer.from('millrace-fault'),
+  check: Buffer.from('millrace-check'),
+  origin: Buffer.from('millrace-origin'),
 };
+
+export const HEADER_PREFIX = Buffer.from('millrace-');
 
 export const MAX_ID_LENGTH = 512;
 
 /** More than a batch of one record adds to an entry's weight: its header, our headers' names, and all lengths. */
 export const ENTRY_OVERHEAD_BYTES = 512;
+
+/** Ties our headers to the key and value that they describe. Stream processors copy headers to all that they derive. */
+export const checkOf = (key: string | Uint8Array, value: Uint8Array): number =>
+  // For an empty buffer that has no memory, zlib gives 0 and not the running value.
+  value.length === 0 ? crc32(key) : crc32(value, crc32(key));
+
+/** Ties them to the topic, in fewer bytes than its name. */
+export const originOf = (topic: string): number => crc32(topic);
 
 export function recordOf(entry: NewEntry): NewRecord {
   const headers: [Buffer, string][] = [[HEADERS.namespace, entry.namespace]];
@@ -27,5 +40,7 @@ export function recordOf(entry: NewEntry): NewRecord {
   if (entry.kind !== 'item') headers.push([HEADERS.kind, entry.kind]);
   if (entry.foreign) headers.push([HEADERS.foreign, 'true']);
   if (entry.fault !== undefined) headers.push([HEADERS.fault, entry.fault]);
+  headers.push([HEADERS.check, String(checkOf(entry.key, entry.payload))]);
+  for (const [name, value] of entry.headers ?? []) headers.push([Buffer.from(name), value]);
   return { key: entry.key, value: entry.payload, headers };
 }

@@ -6,9 +6,9 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { embeddedStore, memoryStore } from 'millrace';
 import { test } from 'vitest';
-import { checkOutcome } from './model/oracle.ts';
-import { Run } from './model/run.ts';
-import { scenario } from './model/scenario.ts';
+import { checkOutcome } from './model/one-silo/oracle.ts';
+import { Run } from './model/one-silo/run.ts';
+import { scenario } from './model/one-silo/scenario.ts';
 
 const numRuns = Number(process.env.MILLRACE_MODEL_RUNS ?? 12);
 const firstSeed = Number(process.env.MILLRACE_MODEL_SEED ?? 1);

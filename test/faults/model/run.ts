@@ -1,208 +1,222 @@
-import { setTimeout as delay, setImmediate as nextTick } from 'node:timers/promises';
-import { storeStreams } from 'millrace';
-import { failAfter, failBefore, slowBy } from '../../support/faulty-store.ts';
-import { Numbers, Relayed, Rig } from '../support.ts';
-import { modelGrains } from './grains.ts';
-import { ATTEMPTS, KEYS, SINKS } from './scenario.ts';
+import { setTimeout as delay } from 'node:timers/promises';
+import { blankSpec, keeperOf } from './keeper.ts';
+import { PARTS } from './parts.ts';
+import { castOf } from './scenario.ts';
+import { Silos } from './world/silos.ts';
+import { openStore } from './world/storage.ts';
 
-/** The errors after which a request may or may not have taken effect. Any other one fails the run. */
-const UNCERTAIN = ['STORE_UNAVAILABLE', 'STORE_CONFLICT', 'LOG_UNAVAILABLE', 'SILO_STOPPED'];
-const SETTLE_MS = 30_000;
+/** A busy machine can get a silo evicted in any scenario, so these need no part to excuse them. */
+const UNCERTAIN = ['SILO_LOST', 'SILO_STOPPED', 'SILO_UNAVAILABLE', 'STORE_CONFLICT', 'STORE_UNAVAILABLE'];
+/** How long anything may take once nothing is in its way. */
+const PATIENCE_MS = 45_000;
+/** How long a drain gets to resolve wrongly, while events may be waiting for another release. */
+const HELD_DRAIN_MS = 1000;
 
-function uncertain(error) {
-  if (!UNCERTAIN.includes(error.code)) throw error;
-  return 'uncertain';
-}
-
-/** Plays a scenario's steps without waiting for their answers, and keeps what was asked and answered for the oracle. */
+/** Plays a scenario. Its steps do not wait for their answers, and its parts keep what was asked and answered. */
 export class Run {
-  readonly tempers = new Map();
-  readonly publishes = [];
-  readonly calls = [];
-  readonly reads = [];
-  readonly watches = new Map();
-  readonly #grains = modelGrains(this.tempers);
-  readonly #scenario;
-  readonly #rig;
-  readonly #pending = [];
-  readonly #landings = [];
-  #clock = 0;
+  readonly scenario;
+  readonly cast;
+  readonly parts;
+  readonly silos = new Silos(this);
+  readonly failures = [];
+  readonly journal = [];
+  /** The temper of each number. An event, a call and a reminder each have a number of their own. */
+  readonly tempers = [];
+  /** The deliveries for which a handler has begun. */
+  readonly tried = new Set();
+  store;
+  readonly #began = performance.now();
+  readonly #requests = new Map();
+  readonly #troubles = [];
+  #moment = 0;
+  #over = false;
 
-  constructor(store, scenario) {
-    const { partitions, steps: _, ...options } = scenario;
-    this.#scenario = scenario;
-    this.#rig = new Rig(store, {
-      ...options,
-      grains: Object.values(this.#grains),
-      providers: { default: storeStreams({ partitions }) },
-      retry: { attempts: ATTEMPTS, delayMs: 1 },
-    });
+  constructor(scenario) {
+    this.scenario = scenario;
+    this.cast = castOf(scenario.parts);
+    this.parts = Object.fromEntries(scenario.parts.map((name) => [name, new PARTS[name](this)]));
   }
 
-  /** Resolves with what the grains, the logs and the dead letters hold at the end. */
   async play() {
     try {
-      await this.#start();
-      for (const step of this.#scenario.steps) await this[step.kind](step);
-      this.#rig.faults.liftAll();
-      await Promise.all(this.#pending);
-      if (this.#landings.length > 0) {
-        // A silo looks for writes that landed behind its back only once a minute, and at its start.
-        await Promise.all(this.#landings);
-        await this.restart({ timeoutMs: SETTLE_MS });
-      }
-      return await this.#outcome();
-    } finally {
-      await this.#rig.crash();
+      this.store = await openStore();
+      await Promise.all(this.ask('open'));
+      await this.#within(
+        'the first start',
+        Promise.all(Array.from({ length: this.scenario.silos }, () => this.silos.start())),
+      );
+      for (const [index, round] of this.scenario.rounds.entries()) await this.#playRound(round, index);
+      await this.#heal();
+      await this.#within('settling', Promise.all(this.ask('settle')));
+      await this.#within('the last replays', this.parts.letters.replayUntilNone());
+      await this.#within('a rewind', this.parts.publishing.readHistory());
+      this.ask('check', await this.#within('reading the grains', this.#kept()));
+    } catch (error) {
+      this.fail(error.message);
     }
+    this.#over = true;
+    await this.silos.close();
   }
 
-  publish({ key, withId, items }) {
-    const numbers = items.map((temper) => this.#number(temper));
-    const publish = { key, numbers, id: withId ? `id-${numbers[0]}` : undefined, askedAt: this.#clock++, tries: 0 };
-    this.publishes.push(publish);
-    this.#meanwhile(this.#send(publish));
+  /** Calls a hook of every part. */
+  ask(hook, ...args) {
+    return Object.values(this.parts).map((part) => part[hook](...args));
   }
 
-  republish({ pick }) {
-    const acknowledged = this.publishes.filter(({ id, answeredAt }) => id !== undefined && answeredAt !== undefined);
-    if (acknowledged.length > 0) this.#meanwhile(this.#send({ ...acknowledged[pick % acknowledged.length] }));
+  /** The report has a complaint once, with its first example. The journal has them all. */
+  fail(complaint, example = undefined) {
+    if (this.#over) return;
+    const text = example === undefined ? complaint : `${complaint} (${example})`;
+    this.note(`FAILURE ${text}`);
+    if (!this.failures.some((earlier) => earlier.startsWith(complaint))) this.failures.push(text);
   }
 
-  call({ key, throws }) {
-    const call = { key, n: this.#number({}), throws, done: false };
-    this.calls.push(call);
-    const answer = this.#rig.silo.grain('source', key).note(call.n, throws);
-    this.#meanwhile(
-      answer.then(
-        () => Object.assign(call, { done: true }),
-        (error) => (throws && error.message === 'refused') || uncertain(error),
-      ),
+  note(message, fields = {}) {
+    const details = JSON.stringify(fields, (_, value) => (value instanceof Error ? value.message : value));
+    this.journal.push(
+      `${Math.round(performance.now() - this.#began)} ms ${message} ${details === '{}' ? '' : details}`,
     );
   }
 
-  read({ key }) {
-    const answer = this.#rig.silo.grain('source', key).seen();
-    this.#meanwhile(answer.then((seen) => this.reads.push({ key, seen }), uncertain));
+  /** Rises with each reading, so that it orders requests and answers. */
+  moment() {
+    return this.#moment++;
   }
 
-  /** Subscribing again changes nothing, so the first request's `from` is the one that counts. */
-  watch({ watcher, key, from }) {
-    const name = `${watcher} ${key}`;
-    if (!this.watches.has(name)) this.watches.set(name, { watcher, key, from, askedAt: this.#clock++ });
-    const watch = this.watches.get(name);
-    const subscribe = async () => {
-      await this.#persist(() => this.#rig.silo.grain('watcher', watcher).watch(key, { from: watch.from }));
-      watch.answeredAt ??= this.#clock++;
+  number(temper = 'plain') {
+    return this.tempers.push(temper) - 1;
+  }
+
+  /** Lets through an error that nothing in the scenario accounts for. */
+  excuse = (error) => {
+    if (!UNCERTAIN.includes(error.code) && !this.cast.excuses.includes(error.code)) throw error;
+  };
+
+  /** Tries something that is safe to repeat until it works. */
+  async persist(what, attempt) {
+    for (let tries = 0; !this.#over; tries++) {
+      try {
+        return await attempt(tries);
+      } catch (error) {
+        this.excuse(error);
+        if (tries % 20 === 0) this.note(`${what} is tried again: ${error.message}`);
+      }
+      await delay(Math.min(250, 10 * 2 ** tries));
+    }
+    throw new Error('The run is over.');
+  }
+
+  /** The same through a running silo, and through the next one each time. */
+  request(what, silo, attempt) {
+    return this.persist(what, (tries) => {
+      const member = this.silos.pick(silo + tries);
+      if (member === undefined) throw Object.assign(new Error('No silo is running.'), { code: 'SILO_UNAVAILABLE' });
+      return attempt(member.silo, member.release);
+    });
+  }
+
+  /** The run goes on, and waits for this before it looks at the outcome. */
+  meanwhile(what, work) {
+    const watched = work.catch((error) => this.fail(`${what} failed: ${error.message}`));
+    this.#requests.set(watched, what);
+    watched.then(() => this.#requests.delete(watched));
+  }
+
+  /** Ends a trouble after a time, which may be some rounds later. */
+  endAfter(ms, what, end) {
+    const over = delay(ms).then(() => {
+      end();
+      this.note(`${what} is over`);
+    });
+    this.#troubles.push(over);
+    return over;
+  }
+
+  /** `signal` makes it give up quietly. */
+  drain(signal = undefined) {
+    return this.request('a drain', 0, async (silo, release) => {
+      const askedAt = this.moment();
+      try {
+        await silo.drain({ signal });
+      } catch (error) {
+        if (signal?.aborted) return;
+        throw error;
+      }
+      this.note('drained');
+      this.ask('drained', askedAt, release);
+    });
+  }
+
+  siloOptions(release, link) {
+    const specs = this.#specs(release).filter(({ absent }) => !absent);
+    const options = {
+      ...this.scenario.options,
+      grains: specs.map((spec) => keeperOf(spec, this)),
+      store: link.store('store', this.store),
+      providers: {},
+      retry: { attempts: 4, delayMs: 2 },
+      callTimeoutMs: 10_000,
     };
-    this.#meanwhile(subscribe());
+    this.ask('configure', options, release, link);
+    return options;
   }
 
-  replay() {
-    this.#meanwhile(this.#replayAll().catch(uncertain));
+  #specs(release) {
+    return this.cast.types.map((type) => {
+      const spec = blankSpec(type, this.scenario.traits[type]);
+      this.ask('shape', spec, release);
+      return spec;
+    });
   }
 
-  fault({ operation, fault, skip, times }) {
-    const faults = {
-      before: failBefore,
-      after: failAfter,
-      delay: slowBy(30),
-      partly: (proceed, { args, proceedWith }) => {
-        if (operation !== 'write' && operation !== 'append') return failAfter(proceed);
-        const part = args.at(-1).slice(0, Math.ceil(args.at(-1).length / 2));
-        return failAfter(() => proceedWith([...args.slice(0, -1), part]));
-      },
-      late: (proceed) => {
-        if (operation === 'write' || operation === 'append') this.#landings.push(slowBy(15)(proceed).catch(() => {}));
-        return failBefore();
-      },
-    };
-    this.#rig.faults.inject(operation, faults[fault], { when: () => skip-- <= 0, times });
+  async #playRound({ before, change, during, drain }, index) {
+    this.note(`round ${index}`);
+    await this.#playSteps(before);
+    await this.#within(`round ${index}`, Promise.all([change && this.#playStep(change), this.#playSteps(during)]));
+    if (!drain) return;
+    await Promise.all(this.#troubles);
+    const held = this.ask('holdsEvents', this.silos.release).includes(true);
+    await this.#within(
+      `the drain of round ${index}`,
+      this.drain(held ? AbortSignal.timeout(HELD_DRAIN_MS) : undefined),
+    );
   }
 
-  async ticks({ count }) {
-    for (let tick = 0; tick < count; tick++) await nextTick();
-  }
-
-  pause({ ms }) {
-    return delay(ms);
-  }
-
-  drain() {
-    return this.#rig.silo.drain({ signal: AbortSignal.timeout(SETTLE_MS) });
-  }
-
-  async restart({ timeoutMs }) {
-    await this.#rig.silo.stop({ timeoutMs });
-    await this.#start();
-  }
-
-  async crash() {
-    await this.#rig.crash();
-    await this.#start();
-  }
-
-  #start() {
-    return this.#persist(() => this.#rig.start());
-  }
-
-  #number(temper) {
-    this.tempers.set(this.tempers.size, { ...temper });
-    return this.tempers.size - 1;
-  }
-
-  #meanwhile(work) {
-    work.catch(() => {});
-    this.#pending.push(work);
-  }
-
-  async #persist(attempt) {
-    const deadline = performance.now() + SETTLE_MS;
-    while ((await attempt().catch(uncertain)) === 'uncertain') {
-      if (performance.now() > deadline) throw new Error('A request kept failing.');
-      await delay(2);
+  async #playSteps(steps) {
+    for (const step of steps) {
+      this.#playStep(step);
+      if (step.thenMs > 0) await delay(step.thenMs);
     }
   }
 
-  /** Only a publish with an id is safe to send again. */
-  async #send(publish) {
-    const attempt = async () => {
-      publish.tries++;
-      await this.#rig.silo.stream(Numbers, publish.key).nextBatch(publish.numbers, { id: publish.id });
-      publish.answeredAt = this.#clock++;
-    };
-    await (publish.id === undefined ? attempt().catch(uncertain) : this.#persist(attempt));
+  #playStep({ do: name, ...fields }) {
+    const [part, method] = name.split('.');
+    this.note(name, fields);
+    return this.parts[part][method](fields);
   }
 
-  /** Each letter is replayed twice at once. Its event is cured only now, so that no retry can have handled it. */
-  async #replayAll() {
-    const { deadLetters } = this.#rig.silo;
-    const replay = ({ id, item, error, attempts }) => {
-      const temper = this.tempers.get(item);
-      if (error.message !== `poison ${item}` || attempts !== ATTEMPTS)
-        throw new Error(`A wrong dead letter: ${JSON.stringify({ item, error, attempts })}`);
-      Object.assign(temper, { cured: true, throws: 0 });
-      return deadLetters.replay(id).catch((failure) => failure.code === 'NOT_FOUND' || uncertain(failure));
-    };
-    const letters = await deadLetters.list({ limit: 1000 });
-    await Promise.all([...letters, ...letters].map(async (letter) => replay(letter)));
+  async #heal() {
+    await Promise.all(this.#troubles);
+    const last = Object.assign({}, ...this.ask('lastRelease'));
+    if (Object.entries(last).some(([name, value]) => this.silos.release[name] !== value))
+      await this.#within('the last deploy', this.silos.deploy(last, 'stop'));
+    await this.#within(() => `the answer to ${[...this.#requests.values()]}`, Promise.all(this.#requests.keys()));
   }
 
-  async #outcome() {
-    const rig = this.#rig;
-    const byKey = async (keys, read) =>
-      Object.fromEntries(await Promise.all(keys.map(async (key) => [key, await read(key)])));
-    const held = (type, keys) => byKey(keys, (key) => rig.silo.grain(type, key).seen());
-    await this.drain();
-    await this.#replayAll();
-    await this.drain();
-    return {
-      sources: await held('source', KEYS),
-      sinks: await held('sink', SINKS),
-      watchers: await held('watcher', ['x', 'y']),
-      letters: await rig.silo.deadLetters.list(),
-      inputs: await byKey(KEYS, (key) => rig.history(Numbers, key)),
-      relayed: await byKey(SINKS, (key) => rig.history(Relayed, key)),
-    };
+  async #kept() {
+    const byName = async (names, read) =>
+      Object.fromEntries(await Promise.all(names.map(async (name, index) => [name, await read(name, index)])));
+    const specs = this.#specs(this.silos.release);
+    return byName(this.cast.types, (type, index) =>
+      byName(specs[index].keys, (key) => this.request('a read', 0, (silo) => silo.grain(type, key).entries())),
+    );
+  }
+
+  #within(what, work) {
+    return new Promise((resolve, reject) => {
+      const complain = () => reject(new Error(`Stuck: ${typeof what === 'function' ? what() : what}`));
+      const timer = setTimeout(complain, PATIENCE_MS);
+      work.then(resolve, reject).finally(() => clearTimeout(timer));
+    });
   }
 }

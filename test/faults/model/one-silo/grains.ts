@@ -1,5 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { keeperOf, Numbers, Relayed } from '../support.ts';
+import { keeperOf, Numbers, Relayed } from '../../support.ts';
 import { SINKS } from './scenario.ts';
 
 export const sinkOf = (n) => SINKS[n % SINKS.length];

@@ -1,0 +1,86 @@
+import fc from 'fast-check';
+import { storeStreams } from 'millrace';
+import { among, anyKey, anySilo, anyTemper, KEYS } from '../draw.ts';
+import { streamOf } from '../keeper.ts';
+import { expectInOrder, expectNone, expectOnce, numbersOf } from '../oracle.ts';
+import { Part } from '../part.ts';
+
+const INPUTS = [
+  { namespace: 'readings.hot', provider: 'default' },
+  { namespace: 'readings.cold', provider: 'default' },
+  { namespace: 'orders', provider: 'default' },
+  { namespace: 'audits', provider: 'side' },
+];
+
+export const itemOf = (n) => ({ n, odd: n % 2 === 1 });
+export const anyBatch = (tempers) => fc.array(anyTemper(tempers), { minLength: 1, maxLength: 8 });
+
+/** Publishes on two providers, each batch under an id and until it is acknowledged. It knows every input event. */
+export class Publishing extends Part {
+  static inputs = INPUTS;
+  static servers = ['store', 'default', 'side'];
+  static steps = ({ tempers }) => ({
+    publish: {
+      weight: 12,
+      silo: anySilo,
+      namespace: among(...INPUTS.map(({ namespace }) => namespace)),
+      key: anyKey,
+      batch: anyBatch(tempers),
+    },
+  });
+
+  /** By number. Order holds within a `lane`, and `rank` is an event's place in the final rewind. */
+  readonly events = new Map();
+
+  override configure({ providers }, _release, link) {
+    const provider = storeStreams({ partitions: this.run.scenario.partitions });
+    for (const name of ['default', 'side']) providers[name] = link.provider(name, provider);
+  }
+
+  publish({ silo, namespace, key, batch }) {
+    const input = INPUTS.find((each) => each.namespace === namespace);
+    this.send(input, key, 0, batch, (items) =>
+      this.run.request('a publish', silo, (through) =>
+        through.stream(streamOf(input), key).nextBatch(items, { id: `batch ${items[0].n}` }),
+      ),
+    );
+  }
+
+  /** Numbers a batch of tempers, and notes when `append(items)` began and ended. */
+  send(input, key, partition, batch, append) {
+    const { run } = this;
+    const common = { ...input, key, lane: `${input.namespace} ${key} ${partition}`, askedAt: run.moment() };
+    const events = batch.map((temper) => ({ ...common, n: run.number(temper), answeredAt: Number.POSITIVE_INFINITY }));
+    for (const event of events) this.events.set(event.n, event);
+    const sent = append(numbersOf(events).map(itemOf)).then(() => {
+      for (const event of events) event.answeredAt = run.moment();
+      run.note(`published ${numbersOf(events)} to ${common.lane}`);
+    });
+    run.meanwhile(`publishing ${numbersOf(events)}`, sent);
+  }
+
+  where(wanted) {
+    return [...this.events.values()].filter(wanted);
+  }
+
+  async readHistory() {
+    const { run } = this;
+    const { silo } = run.silos.pick(0);
+    const history = [];
+    const rewind = (input, key) =>
+      run.persist('a rewind', () =>
+        silo.stream(streamOf(input), key).subscribe(({ n }) => void history.push(n), { from: 'earliest' }),
+      );
+    await Promise.all(run.cast.inputs.flatMap((input) => KEYS.map((key) => rewind(input, key))));
+    await run.drain();
+    expectOnce(run, 'a rewind', history, [...this.events.keys()]);
+    for (const [rank, n] of history.entries()) this.events.get(n).rank = rank;
+  }
+
+  override check() {
+    const all = this.where(() => true).sort((a, b) => a.rank - b.rank);
+    const overtook = (a) => all.some((b) => a.lane === b.lane && b.answeredAt < a.askedAt && a.rank < b.rank);
+    expectNone(this.run, 'overtook what was acknowledged', numbersOf(all.filter(overtook)));
+    expectInOrder(this.run, 'a batch', numbersOf(all), (n) => ({ lane: this.events.get(n).askedAt, rank: n }));
+  }
+}

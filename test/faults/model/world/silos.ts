@@ -11,6 +11,7 @@ export class Silos {
   live = [];
   /** What the next silo to start will run. Changes replace it, and never modify it. */
   release = {};
+  /** Each is `{ server, effect, over }`, with a `link` if only one silo suffers it. */
   readonly outages = new Set();
   readonly #all = [];
   readonly #secret = randomUUID();
@@ -64,7 +65,7 @@ export class Silos {
   async #start() {
     const run = this.#run;
     const name = `silo ${this.#all.length}`;
-    const link = new StorageLink(this.outages, run.scenario.latencyMs);
+    const link = new StorageLink(run);
     const member = { name, link, release: this.release, door: run.scenario.lone ? undefined : new Door() };
     this.#all.push(member);
     const log = (fields, message) => link.dead || run.note(`${name}: ${message}`, fields);

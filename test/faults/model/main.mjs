@@ -48,10 +48,22 @@ function readOptions(optionalParts) {
   }
 }
 
+/** Vitest gives a CommonJS source file its `module` and `require`, and Vite alone does not. */
+const commonJs = {
+  name: 'common-js',
+  enforce: 'post',
+  transform(code, id) {
+    if (!id.endsWith('.cts')) return undefined;
+    const scope = `const module = { filename: ${JSON.stringify(id)} }, require = createRequire(module.filename);`;
+    return `import { createRequire } from 'node:module'; ${scope} ${code}\nexport default module.exports;`;
+  },
+};
+
 const vite = await createViteServer({
   root: fileURLToPath(new URL('../../..', import.meta.url)),
   // Its aliases make 'millrace' the source, so no build is needed.
   configFile: fileURLToPath(new URL('../../../vitest.config.ts', import.meta.url)),
+  plugins: [commonJs],
   server: { middlewareMode: true, ws: false, watch: null },
   optimizeDeps: { noDiscovery: true },
   logLevel: 'warn',

@@ -129,6 +129,7 @@ export class Run {
       this.note(`${what} is over`);
     });
     this.#troubles.push(over);
+    this.parts.publishing.trickleUntil(over);
     return over;
   }
 
@@ -172,7 +173,12 @@ export class Run {
   async #playRound({ before, change, during, drain }, index) {
     this.note(`round ${index}`);
     await this.#playSteps(before);
-    await this.#within(`round ${index}`, Promise.all([change && this.#playStep(change), this.#playSteps(during)]));
+    const changed = this.#within(
+      `round ${index}`,
+      Promise.all([change && this.#playStep(change), this.#playSteps(during)]),
+    );
+    this.parts.publishing.trickleUntil(changed);
+    await changed;
     if (!drain) return;
     await Promise.all(this.#troubles);
     const held = this.ask('holdsEvents', this.silos.release).includes(true);

@@ -37,7 +37,8 @@ export class AddedPartitions extends Part {
     const partition = Math.max(0, this.#count - 1 - fromLast);
     const common = { namespace: ROWS.namespace, key, kind: 'item', foreign: true };
     const entryOf = (item) => ({ ...common, payload: Buffer.from(JSON.stringify(item)) });
-    this.run.parts.publishing.send(ROWS, key, partition, batch, (items) =>
+    const numbers = batch.map((temper) => this.run.number(temper));
+    this.run.parts.publishing.send(ROWS, key, partition, numbers, (items) =>
       this.#producer.append(partition, items.map(entryOf)),
     );
   }

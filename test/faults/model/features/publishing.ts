@@ -12,7 +12,11 @@ const INPUTS = [
   { namespace: 'audits', provider: 'side' },
 ];
 
-export const itemOf = (n) => ({ n, odd: n % 2 === 1 });
+const TRICKLE_MS = 50;
+/** How long a trickle lasts depends on the machine, so its numbers lie apart from those that the seed fixes. */
+const FIRST_TRICKLED = 10_000;
+
+const itemOf = (n) => ({ n, odd: n % 2 === 1 });
 export const anyBatch = (tempers) => fc.array(anyTemper(tempers), { minLength: 1, maxLength: 8 });
 
 /** Publishes on two providers, each batch under an id and until it is acknowledged. It knows every input event. */
@@ -31,6 +35,9 @@ export class Publishing extends Part {
 
   /** By number. Order holds within a `lane`, and `rank` is an event's place in the final rewind. */
   readonly events = new Map();
+  #trickles = 0;
+  #trickled = 0;
+  #timer;
 
   override configure({ providers }, _release, link) {
     const provider = storeStreams({ partitions: this.run.scenario.partitions });
@@ -38,25 +45,49 @@ export class Publishing extends Part {
   }
 
   publish({ silo, namespace, key, batch }) {
-    const input = INPUTS.find((each) => each.namespace === namespace);
-    this.send(input, key, 0, batch, (items) =>
+    const numbers = batch.map((temper) => this.run.number(temper));
+    this.#publish(
+      silo,
+      INPUTS.find((each) => each.namespace === namespace),
+      key,
+      numbers,
+    );
+  }
+
+  /** Events keep coming to every stream in turn for as long as a change or a trouble lasts. */
+  trickleUntil(over) {
+    if (this.#trickles++ === 0) this.#timer = setInterval(() => this.#trickle(), TRICKLE_MS).unref();
+    const end = () => --this.#trickles === 0 && clearInterval(this.#timer);
+    over.then(end, end);
+  }
+
+  #trickle() {
+    const count = this.#trickled++;
+    const [key, input] = [KEYS[count % KEYS.length], INPUTS[Math.floor(count / KEYS.length) % INPUTS.length]];
+    // From lap to lap a stream gets odd and even numbers, through one silo after another.
+    const lap = Math.floor(count / KEYS.length / INPUTS.length);
+    this.#publish(lap, input, key, [FIRST_TRICKLED + 2 * count + (lap % 2)]);
+  }
+
+  #publish(silo, input, key, numbers) {
+    this.send(input, key, 0, numbers, (items) =>
       this.run.request('a publish', silo, (through) =>
-        through.stream(streamOf(input), key).nextBatch(items, { id: `batch ${items[0].n}` }),
+        through.stream(streamOf(input), key).nextBatch(items, { id: `batch ${numbers[0]}` }),
       ),
     );
   }
 
-  /** Numbers a batch of tempers, and notes when `append(items)` began and ended. */
-  send(input, key, partition, batch, append) {
+  /** Notes when `append(items)` began and ended. */
+  send(input, key, partition, numbers, append) {
     const { run } = this;
     const common = { ...input, key, lane: `${input.namespace} ${key} ${partition}`, askedAt: run.moment() };
-    const events = batch.map((temper) => ({ ...common, n: run.number(temper), answeredAt: Number.POSITIVE_INFINITY }));
+    const events = numbers.map((n) => ({ ...common, n, answeredAt: Number.POSITIVE_INFINITY }));
     for (const event of events) this.events.set(event.n, event);
-    const sent = append(numbersOf(events).map(itemOf)).then(() => {
+    const sent = append(numbers.map(itemOf)).then(() => {
       for (const event of events) event.answeredAt = run.moment();
-      run.note(`published ${numbersOf(events)} to ${common.lane}`);
+      run.note(`published ${numbers} to ${common.lane}`);
     });
-    run.meanwhile(`publishing ${numbersOf(events)}`, sent);
+    run.meanwhile(`publishing ${numbers}`, sent);
   }
 
   where(wanted) {

@@ -57,11 +57,13 @@ export class Explicit extends Part {
     Object.assign(spec.methods, methods);
   }
 
-  watch({ namespace, keys, ...fields }) {
+  /** Each further key goes to the next watcher, so that some are likely to be on another silo than their streams. */
+  watch({ namespace, keys, watcher: first, ...fields }) {
     const input = this.run.cast.inputs.find((each) => each.namespace === namespace);
-    for (const key of keys) {
+    for (const [index, key] of keys.entries()) {
+      const watcher = KEYS[(KEYS.indexOf(first) + index) % KEYS.length];
       const n = this.run.number();
-      const watch = { ...fields, n, name: `watch-${n}`, input, key, askedAt: this.run.moment() };
+      const watch = { ...fields, n, name: `watch-${n}`, watcher, input, key, askedAt: this.run.moment() };
       this.#watches.push(watch);
       // Its letter could be replayed on either side of the later change, so the oracle could not place the event.
       if (watch.later !== 'stay') this.run.parts.letters.toDiscard.add(watch.name);

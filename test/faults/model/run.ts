@@ -53,6 +53,7 @@ export class Run {
       this.ask('check', await this.#within('reading the grains', this.#kept()));
     } catch (error) {
       this.fail(error.message);
+      await this.silos.noteStatus();
     }
     this.#over = true;
     await this.silos.close();

@@ -56,6 +56,13 @@ export class Silos {
     await Promise.all(old.map(() => this.start()));
   }
 
+  async noteStatus() {
+    for (const { name, silo } of this.live) {
+      const status = await silo.status({ signal: AbortSignal.timeout(1000) }).catch((error) => ({ error }));
+      this.#run.note(`${name} has the status`, status);
+    }
+  }
+
   async close() {
     this.#closing.abort();
     await Promise.allSettled(this.#all.filter(({ link }) => !link.dead).map((member) => this.kill(member)));

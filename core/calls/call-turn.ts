@@ -2,7 +2,7 @@ import type { GrainHost } from '../grains/host.ts';
 import { Turn } from '../grains/turn.ts';
 import type { Access } from '../grains/work.ts';
 import { encodeValue } from '../values/codec.ts';
-import type { ValueContext } from '../values/context.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { aborted } from '../waiting.ts';
 import { extendContext, NO_CONTEXT } from './context.ts';
@@ -14,6 +14,8 @@ export class CallTurn extends Turn {
   /** The caller's signal, and the arguments that stand for it. */
   signal: AbortSignal | undefined;
   signalAt: readonly number[] | undefined;
+  /** The grain that made the call, if one did. */
+  from: GrainAddress | undefined;
   readonly #method: Method;
   readonly #args: unknown[];
   /** Missing for a caller in another process, who gets the result encoded. */
@@ -59,6 +61,7 @@ export class CallTurn extends Turn {
     const call: CallInfo = {
       grain: host.address,
       method: method.name,
+      from: this.from && { ...this.from },
       args: this.#args,
       context: this.context ?? NO_CONTEXT,
     };

@@ -17,8 +17,9 @@ import { type CallOptions, type CallTerms, callOptions, isPlainCall, placeCall }
 import { answerHoldup, HOLDUP, RemoteHoldup } from './remote-holdup.ts';
 import { NEXT } from './streaming.ts';
 
-/** A call in the form in which it goes between processes. */
-export type EncodedCall = [method: string, args: Uint8Array, terms: CallTerms | undefined];
+/** A call in the form in which it goes between processes. A silo passes on no `from` that a client sends. */
+export type EncodedCall = [method: string, args: Uint8Array, terms: CallTerms | undefined, from?: GrainName];
+type GrainName = [type: string, key: string];
 
 /** Turns calls into work for grains, here or on other silos. */
 export class Dispatcher {
@@ -37,14 +38,15 @@ export class Dispatcher {
   ): Promise<unknown> {
     const { outside, settings } = this.#services;
     const chain = settings.chains.outgoing;
-    if (isPlainCall(args, options, chain, undefined)) return this.#send(grain, method, args, outside, undefined);
+    if (isPlainCall(args, options, chain, undefined))
+      return this.#send(grain, method, args, outside, undefined, undefined);
     return placeCall(
       { values: outside, chain, from: undefined, inherited: undefined },
       grain,
       method,
       args,
       options,
-      (plain, terms, signal) => this.#send(grain, method, plain, outside, undefined, terms, signal),
+      (plain, terms, signal) => this.#send(grain, method, plain, outside, undefined, undefined, terms, signal),
     );
   }
 
@@ -60,14 +62,14 @@ export class Dispatcher {
     const inherited = turn?.context;
     return onBehalfOf(turn, (parent) =>
       isPlainCall(args, options, chain, inherited)
-        ? this.#send(grain, method, args, host, parent)
+        ? this.#send(grain, method, args, host, host.address, parent)
         : placeCall(
             { values: host, chain, from: host.address, inherited },
             grain,
             method,
             args,
             options,
-            (plain, terms, signal) => this.#send(grain, method, plain, host, parent, terms, signal),
+            (plain, terms, signal) => this.#send(grain, method, plain, host, host.address, parent, terms, signal),
           ),
     );
   }
@@ -75,7 +77,7 @@ export class Dispatcher {
   /** A call from another process, whose result goes back encoded. */
   fromWire(
     grain: GrainAddress,
-    [method, args, terms]: EncodedCall,
+    [method, args, terms, name]: EncodedCall,
     parent: Parent | undefined,
     signal: AbortSignal | undefined,
   ): Promise<unknown> {
@@ -85,7 +87,8 @@ export class Dispatcher {
         parent,
         terms && checked(terms),
       );
-    return this.#enqueue(grain, method, args, undefined, parent, terms && checked(terms), signal);
+    const from = name && { type: String(name[0]), key: String(name[1]) };
+    return this.#enqueue(grain, method, args, undefined, from, parent, terms && checked(terms), signal);
   }
 
   #send(
@@ -93,14 +96,15 @@ export class Dispatcher {
     method: string,
     args: unknown[],
     caller: ValueContext,
+    from: GrainAddress | undefined,
     parent: Parent | undefined,
     terms?: CallTerms,
     signal?: AbortSignal,
   ): Promise<unknown> {
     const { cluster } = this.#services;
     return grain.type !== CALLBACK_TYPE && (cluster === undefined || cluster.isHere(grain))
-      ? this.#enqueue(grain, method, args, caller, parent, terms, signal)
-      : this.#sendEncoded(grain, method, args, caller, parent, terms, signal);
+      ? this.#enqueue(grain, method, args, caller, from, parent, terms, signal)
+      : this.#sendEncoded(grain, method, args, caller, from, parent, terms, signal);
   }
 
   async #sendEncoded(
@@ -108,12 +112,14 @@ export class Dispatcher {
     method: string,
     args: unknown[],
     caller: ValueContext,
+    from: GrainAddress | undefined,
     parent: Parent | undefined,
     terms: CallTerms | undefined,
     signal: AbortSignal | undefined,
   ): Promise<unknown> {
     const { cluster, callbacks } = this.#services;
     const payload: EncodedCall = [method, encodeValue(args, caller.classes, 'arguments'), terms];
+    if (from !== undefined) payload[3] = [from.type, from.key];
     if (parent instanceof Wait && cluster !== undefined && grain.type !== CALLBACK_TYPE && !terms?.oneWay)
       parent.remote = new RemoteHoldup(grain, (call) =>
         cluster.routes.send(grain, { operation: 'call', payload: call, parent }),
@@ -130,6 +136,7 @@ export class Dispatcher {
     name: string,
     args: unknown[] | Uint8Array,
     caller: ValueContext | undefined,
+    from: GrainAddress | undefined,
     parent: Parent | undefined,
     terms: CallTerms | undefined,
     signal: AbortSignal | undefined,
@@ -150,8 +157,9 @@ export class Dispatcher {
       else if (!method.immutable) own = copyValue(own, host, 'arguments');
       const oneWay = method.oneWay || terms?.oneWay === true;
       const turn = oneWay
-        ? this.#oneWayTurn(host, method, own, terms, signal)
+        ? this.#oneWayTurn(host, method, own, from, terms, signal)
         : new CallTurn(method, own, caller, resolve, reject);
+      turn.from = from;
       turn.parent = oneWay ? undefined : parent;
       turn.timeoutMs = terms?.timeoutMs ?? method.timeoutMs;
       if (terms !== undefined) Object.assign(turn, { context: terms.context, signalAt: terms.signalAt, signal });
@@ -183,6 +191,7 @@ export class Dispatcher {
     host: GrainHost,
     method: Method,
     args: unknown[],
+    from: GrainAddress | undefined,
     terms: CallTerms | undefined,
     signal: AbortSignal | undefined,
   ): CallTurn {
@@ -192,7 +201,7 @@ export class Dispatcher {
     return new CallTurn(method, args, outside, ignore, (error) => {
       if (!(error instanceof Moved)) return report(error);
       if (error.to !== undefined) cluster?.directory.remember(host.address, error.to);
-      this.#send(host.address, method.name, args, outside, undefined, terms, signal).catch(report);
+      this.#send(host.address, method.name, args, outside, from, undefined, terms, signal).catch(report);
     });
   }
 }

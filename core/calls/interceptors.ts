@@ -10,7 +10,7 @@ export interface CallInfo {
   /** The grain that is called. */
   readonly grain: GrainAddress;
   readonly method: string;
-  /** The grain that is calling. Only outgoing interceptors are told. */
+  /** The grain that is calling. It is missing for a call from outside: a silo's own code, a client or the gateway. */
   readonly from?: GrainAddress | undefined;
   /** An interceptor may replace them before it calls `next`. */
   args: unknown[];

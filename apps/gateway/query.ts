@@ -42,15 +42,29 @@ export function wishOf({ headers }: FastifyRequest, query: Record<string, string
   // EventSource comes back to the URL that it began with, so the header has to win.
   const id = String(headers['last-event-id'] ?? '') || after;
   let start: StartOptions = {};
-  if (id !== undefined) start = isTime(id) ? { from: timeOf(id) } : { after: parseToken(id) };
+  if (id !== undefined) start = placeOf(id) ?? { after: parseToken(id) };
   else if (last !== undefined) start = { last: Number(last) };
-  else if (from !== undefined && from !== 'latest') start = { from: placeOf(from) };
+  else if (from !== undefined && from !== 'latest') start = placeOf(from) ?? { from: firstOf(from) };
   return {
     start,
     filter: filter === undefined ? undefined : match(parseJson(filter, 64, 'The filter') as Query),
     filterBytes: COMPILED_FACTOR * weighJson(filter ?? ''),
     resuming: id !== undefined,
   };
+}
+
+/** Marks a place between events, which is the same place whether it is given as `from` or as `after`. */
+const BETWEEN = 'after-';
+
+/** The text for a subscription's position, which `wishOf` reads back. */
+export function textOf({ from, after }: StartOptions): string | undefined {
+  if (after !== undefined) return BETWEEN + after;
+  return from instanceof Date ? from.toISOString() : undefined;
+}
+
+function placeOf(text: string): StartOptions | undefined {
+  if (text.startsWith(BETWEEN)) return { after: parseToken(text.slice(BETWEEN.length)) };
+  return isTime(text) ? { from: timeOf(text) } : undefined;
 }
 
 const isTime = (text: string): boolean => /^\d{4}-\d\d-\d\d/.test(text);
@@ -64,9 +78,8 @@ function timeOf(text: string): Date {
   throw badRequest(`${quoted(text)} is not a time with a zone, such as 2026-03-01T12:00:00Z.`);
 }
 
-function placeOf(text: string): StartOptions['from'] {
+function firstOf(text: string): StartOptions['from'] {
   if (text === 'earliest') return text;
-  if (isTime(text)) return timeOf(text);
   if (text.length < 20) throw badRequest('from must be earliest, latest, a time or a token.');
   return parseToken(text);
 }

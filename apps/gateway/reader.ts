@@ -11,9 +11,9 @@ import type { Disclose } from './disclosure.ts';
 import { toJson } from './json.ts';
 import type { Holder } from './outflow.ts';
 import type { Problem } from './problem.ts';
-import type { Wish } from './query.ts';
+import { textOf, type Wish } from './query.ts';
 
-export type FrameType = 'start' | 'item' | 'error' | 'complete' | 'gap' | 'problem';
+export type FrameType = 'start' | 'item' | 'error' | 'complete' | 'position' | 'gap' | 'problem';
 
 /** A reader's connection: Server-Sent Events or a WebSocket. */
 export interface Link {
@@ -43,8 +43,16 @@ const SMALL_FRAME_BYTES = 4096;
 /** A feed that found no room is not worth resuming for less. */
 const RESUME_BYTES = 64 * 1024;
 
+/** Where a feed that has no positions goes on, when it cannot resume. Any other has really lost events, and ends. */
+function afterGap({ from }: StartOptions, error: unknown): StartOptions | undefined {
+  const code = error instanceof MillraceError ? error.code : undefined;
+  if (code === 'NOT_SUPPORTED') return {};
+  // The time 0 is a position: the start of the log.
+  return code === 'TOKEN_EXPIRED' && from instanceof Date && from.getTime() > 0 ? { from: 'earliest' } : undefined;
+}
+
 /**
- * Feeds one link from one stream. Its handler never waits, since that would hold up `drain`, `stop` and a simple
+ * Feeds one link from one stream. Its handler never waits for the link, since that would hold up `drain`, `stop` and a simple
  * stream's producers. When the link is full it unsubscribes, and once that has emptied it subscribes again after the
  * last event that it sent, so the log is the only buffer. It does the same while the gateway as a whole is full.
  */
@@ -77,6 +85,7 @@ export class Reader implements Holder {
   /** Runs at every heartbeat. */
   tend(): void {
     if (this.#unflushed === 0) {
+      this.#sendPosition();
       if (this.#state === 'flowing' || this.#state === 'crowded out') this.#link.pulse();
     } else if (performance.now() - this.movedAt > this.#context.limits.stalledMs) this.#link.destroy();
   }
@@ -84,6 +93,7 @@ export class Reader implements Holder {
   /** Tells the other side why it ends. */
   fail(error: unknown): void {
     if (this.#state === 'ended') return;
+    this.#sendPosition();
     this.#stop();
     this.#link.end(this.#explain.problem(error));
   }
@@ -103,22 +113,31 @@ export class Reader implements Holder {
   async #subscribe(mayGap: boolean, isGap = false): Promise<void> {
     const feed: { handle?: Subscription } = {};
     this.#feed = feed;
-    // A reader that leaves before its first event has no token to come back with, so it is given the time.
-    const since = Object.keys(this.#position).length === 0 ? new Date().toISOString() : undefined;
+    // For a stream that has no positions, the time is the nearest thing.
+    const asked = Object.keys(this.#position).length === 0 ? { from: new Date() } : this.#position;
     const announce = (): void => {
-      if (this.#state === 'opening') this.#send('start', since, toJson({ type: 'start', token: since }));
+      if (this.#state === 'opening') {
+        // A reader that leaves before its first event needs something to come back with.
+        const position = feed.handle?.position?.();
+        const token = textOf(position ?? asked);
+        this.#position = position ?? this.#position;
+        this.#send('start', token, toJson({ type: 'start', token }));
+      }
       if (isGap) this.#send('gap', undefined, '{"type":"gap"}');
       isGap = false;
       this.#state = 'flowing';
     };
-    const pass = (type: FrameType, event: StreamEvent, fields?: object): void => {
-      if (this.#feed !== feed) return;
+    const pass = (type: FrameType, event: StreamEvent, fields?: object): unknown => {
+      if (this.#feed !== feed) return undefined;
+      // An event can come a moment before the handle, which knows where the feed starts.
+      if (feed.handle === undefined && this.#state === 'opening') return opened.then(() => pass(type, event, fields));
       announce();
       try {
         this.#offer(type, event.token, this.#context.frames.textOf(type, event, fields));
       } catch (error) {
         this.fail(error);
       }
+      return undefined;
     };
     const observer = {
       next: (item: unknown, event: StreamEvent) => pass('item', event, { item: item ?? null }),
@@ -126,16 +145,30 @@ export class Reader implements Holder {
       complete: (event: StreamEvent) => pass('complete', event),
       ended: (reason: MillraceError) => this.#feed === feed && this.fail(reason),
     };
-    try {
+    const open = async (): Promise<void> => {
       feed.handle = await this.#stream.subscribe(observer, { ...this.#position, filter: this.#wish.filter });
+    };
+    const opened = open();
+    try {
+      await opened;
       if (this.#feed === feed) announce();
-      else feed.handle.close().catch(ignore);
+      else feed.handle?.close().catch(ignore);
     } catch (error) {
       if (this.#feed !== feed) return;
-      if (!(mayGap && error instanceof MillraceError && error.code === 'NOT_SUPPORTED')) return this.fail(error);
-      this.#position = {};
+      const instead = mayGap ? afterGap(this.#position, error) : undefined;
+      if (instead === undefined) return this.fail(error);
+      this.#position = instead;
       return this.#subscribe(false, true);
     }
+  }
+
+  /** Retention would in time pass the last token of a quiet stream, or of one whose events the filter drops. */
+  #sendPosition(): void {
+    const position = this.#state === 'flowing' ? this.#feed?.handle?.position?.() : undefined;
+    if (position?.after === undefined || position.after === this.#position.after) return;
+    this.#position = position;
+    const token = textOf(position);
+    this.#send('position', token, toJson({ type: 'position', token }));
   }
 
   /** Sends an event if there is room for it, and pauses the feed if there is none for the next. */

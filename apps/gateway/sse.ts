@@ -10,6 +10,7 @@ const NAMES: Readonly<Record<FrameType, string>> = {
   item: '',
   error: 'event: error-mark\n',
   complete: 'event: complete\n',
+  position: 'event: position\n',
   gap: 'event: gap\n',
   problem: 'event: problem\n',
 };

@@ -92,8 +92,9 @@ export class SocketLink implements Link {
     return this.#socket.bufferedAmount;
   }
 
-  send(_type: FrameType, _id: string | undefined, json: string, flushed: () => void): void {
-    this.#askedAt = undefined;
+  send(type: FrameType, _id: string | undefined, json: string, flushed: () => void): void {
+    // A position comes with each ping, so it says nothing about whether the other side is there.
+    if (type !== 'position') this.#askedAt = undefined;
     this.#socket.send(json, flushed);
   }
 

@@ -3,10 +3,12 @@ import { MillraceError, quote } from '../errors.ts';
 import { uniqueId } from '../hashing.ts';
 import type { Services } from '../silo/services.ts';
 import { recordKeys } from '../storage/layout.ts';
+import type { DurableChannel } from '../streams/durable-channel.ts';
 import type { Receiver } from '../streams/observer.ts';
 import type { StreamLocation } from '../streams/publisher.ts';
 import { abortable, aborted, ignore, isThenable } from '../waiting.ts';
 import type { StoredFilter } from './filters.ts';
+import { positionOf } from './start.ts';
 import {
   ANONYMOUS,
   type Epochs,
@@ -27,6 +29,11 @@ export interface Subscription extends AsyncDisposable {
   close(): Promise<void>;
   /** Moves it to another position. */
   rewind(to: StartOptions): Promise<void>;
+  /**
+   * A start from which another subscription would go on where this one has got to. It keeps ahead of retention while
+   * the stream is quiet. There is none once it has ended, or on a stream that cannot start from a token.
+   */
+  position?(): StartOptions | undefined;
 }
 
 /** Who is listening. */
@@ -159,6 +166,11 @@ export class OutsideSubscription implements Subscription {
       partition,
       Math.max(offset, startIn(this.#reached, partition) ?? 0),
     ]);
+  }
+
+  position(): StartOptions | undefined {
+    const { channel, id } = this.#location;
+    return channel.durable ? positionOf(id, (channel as DurableChannel).layout.tag, this.progress()) : undefined;
   }
 
   /** A client that is about to close it has handled everything before these positions. */

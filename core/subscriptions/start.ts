@@ -1,7 +1,7 @@
 import type { Partition } from '../delivery/partition.ts';
 import { MillraceError, quote } from '../errors.ts';
 import type { LogBounds, StreamId } from '../ports/log.ts';
-import { readToken, streamTag } from '../streams/token.ts';
+import { makeToken, readToken, streamTag } from '../streams/token.ts';
 import type { StartOptions, Starts } from './subscription.ts';
 
 /** With no record of what an emptied log held, a time this recent is taken to have lost nothing. */
@@ -39,6 +39,15 @@ export async function resolveStarts(
       return [partition.number, offset] as const;
     }),
   );
+}
+
+/** What `resolveStarts` would turn into these offsets. Several partitions, or none, have no such start. */
+export function positionOf(stream: StreamId, log: number | undefined, starts: Starts): StartOptions | undefined {
+  const [only] = starts;
+  if (log === undefined || only === undefined || starts.length > 1) return undefined;
+  const [partition, offset] = only;
+  // No token comes before the first event. Unlike 'earliest', this time expires once anything has been dropped.
+  return offset === 0 ? { from: new Date(0) } : { after: makeToken(log, streamTag(stream), partition, offset - 1) };
 }
 
 function offsetOfToken(

@@ -27,7 +27,12 @@ describe('a changed key function', () => {
   const mappings = [undefined, (key) => key[0], (key) => key[1], () => 'all'];
 
   test('counts each event in one grain, whichever releases stop or crash with whichever grains stuck', async () => {
-    const life = fc.record({ mapping: fc.nat(3), stuck: fc.subarray(grains), crash: fc.boolean(), blind: fc.boolean() });
+    const life = fc.record({
+      mapping: fc.nat(3),
+      stuck: fc.subarray(grains),
+      crash: fc.boolean(),
+      blind: fc.boolean(),
+    });
     const property = fc.asyncProperty(fc.array(life, { minLength: 2, maxLength: 4 }), async (lives) => {
       const rig = new Rig(memoryStore(), { retry: { attempts: 100 } });
       const published = [];
@@ -38,7 +43,8 @@ describe('a changed key function', () => {
         // The grains get ahead of the checkpoint.
         const isCheckpoint = ({ args: [writes] }) => writes.some(({ key }) => key.startsWith('checkpoint/'));
         if (crash && blind) rig.faults.inject('write', failBefore, { when: isCheckpoint });
-        for (const key of [...streams, ...streams]) await rig.silo.stream(Numbers, key).next(published.push(published.length) - 1);
+        for (const key of [...streams, ...streams])
+          await rig.silo.stream(Numbers, key).next(published.push(published.length) - 1);
         await counted().catch(() => {});
         await (crash ? rig.crash() : rig.silo.stop());
         rig.faults.liftAll();
@@ -84,44 +90,47 @@ test.each([
   expect(await rig.silo.deadLetters.list()).toEqual([]);
 });
 
-test.each([undefined, {}])('no event or reminder is handled before a start has succeeded (cluster: %j)', async (cluster) => {
-  const ran = [];
-  class Job extends keeperOf('job', Numbers, (_, item) => ran.push(item)) {
-    static type = 'job';
-    onActivate() {
-      super.onActivate();
-      this.runtime.onReminder(({ name }) => ran.push(name));
+test.each([undefined, {}])(
+  'no event or reminder is handled before a start has succeeded (cluster: %j)',
+  async (cluster) => {
+    const ran = [];
+    class Job extends keeperOf('job', Numbers, (_, item) => ran.push(item)) {
+      static type = 'job';
+      onActivate() {
+        super.onActivate();
+        this.runtime.onReminder(({ name }) => ran.push(name));
+      }
+      remind() {
+        this.runtime.setReminder('tick', { delayMs: 3_600_000 });
+      }
     }
-    remind() {
-      this.runtime.setReminder('tick', { delayMs: 3_600_000 });
+    class Setup extends Grain {
+      static type = 'setup';
+      static options = { perSilo: true };
+      async onActivate() {
+        // Each call is a turn of the event loop in which the backlog could begin.
+        for (const key of upTo(20)) await this.grain(Job, `other ${key}`).seen();
+        throw new Error('not ready');
+      }
     }
-  }
-  class Setup extends Grain {
-    static type = 'setup';
-    static options = { perSilo: true };
-    async onActivate() {
-      // Each call is a turn of the event loop in which the backlog could begin.
-      for (const key of upTo(20)) await this.grain(Job, `other ${key}`).seen();
-      throw new Error('not ready');
-    }
-  }
-  const rig = await startRig(memoryStore(), { grains: [Job], cluster });
-  await rig.silo.grain(Job, 'k').remind();
-  await rig.restart({ grains: [] });
-  await rig.silo.stream(Numbers, 'k').next(1);
-  await rig.silo.stop();
-  const after = (ms, action) => {
-    const timer = setTimeout(action, ms);
-    return () => clearTimeout(timer);
-  };
-  const clock = { now: () => Date.now() + 7_200_000, after };
-  await expect(rig.start({ grains: [Job, Setup], clock })).rejects.toThrow('not ready');
-  expect(ran).toEqual([]);
+    const rig = await startRig(memoryStore(), { grains: [Job], cluster });
+    await rig.silo.grain(Job, 'k').remind();
+    await rig.restart({ grains: [] });
+    await rig.silo.stream(Numbers, 'k').next(1);
+    await rig.silo.stop();
+    const after = (ms, action) => {
+      const timer = setTimeout(action, ms);
+      return () => clearTimeout(timer);
+    };
+    const clock = { now: () => Date.now() + 7_200_000, after };
+    await expect(rig.start({ grains: [Job, Setup], clock })).rejects.toThrow('not ready');
+    expect(ran).toEqual([]);
 
-  await rig.start({ grains: [Job] });
-  await rig.silo.drain();
-  expect(ran.sort()).toEqual([1, 'tick']);
-});
+    await rig.start({ grains: [Job] });
+    await rig.silo.drain();
+    expect(ran.sort()).toEqual([1, 'tick']);
+  },
+);
 
 describe('a removed type', () => {
   class Poller extends keeperOf('poller', Numbers) {
@@ -146,18 +155,25 @@ describe('a removed type', () => {
     return rig;
   }
 
-  test.each([undefined, {}])('shows in status, writes nothing, and finds all waiting when it is back (cluster: %j)', async (cluster) => {
-    const rig = await removed(cluster);
-    const writes = rig.faults.inject('write', (proceed) => proceed(), { when: ({ args: [all] }) => all.some(({ key }) => key.startsWith('grain/')) });
-    const { leftovers, providers } = await rig.silo.status();
-    await rig.silo.stop();
+  test.each([undefined, {}])(
+    'shows in status, writes nothing, and finds all waiting when it is back (cluster: %j)',
+    async (cluster) => {
+      const rig = await removed(cluster);
+      const writes = rig.faults.inject('write', (proceed) => proceed(), {
+        when: ({ args: [all] }) => all.some(({ key }) => key.startsWith('grain/')),
+      });
+      const { leftovers, providers } = await rig.silo.status();
+      await rig.silo.stop();
 
-    expect(leftovers).toEqual([{ kind: 'type', name: 'poller', implicitSubscriptions: 1, explicitSubscriptions: 1, reminders: 1, lag: 2 }]);
-    expect([providers.default.lag, writes.hits]).toEqual([2, 0]);
-    await rig.start({ grains: [Poller] });
-    expect((await rig.settled(Poller, 'k')).sort()).toEqual([1, 2, 'soon']);
-    expect((await rig.silo.status()).leftovers).toEqual([]);
-  });
+      expect(leftovers).toEqual([
+        { kind: 'type', name: 'poller', implicitSubscriptions: 1, explicitSubscriptions: 1, reminders: 1, lag: 2 },
+      ]);
+      expect([providers.default.lag, writes.hits]).toEqual([2, 0]);
+      await rig.start({ grains: [Poller] });
+      expect((await rig.settled(Poller, 'k')).sort()).toEqual([1, 2, 'soon']);
+      expect((await rig.silo.status()).leftovers).toEqual([]);
+    },
+  );
 
   test('holds up drain in a cluster until its leftovers are removed, on every silo', async () => {
     const cluster = testCluster(() => []);
@@ -177,7 +193,11 @@ describe('a removed type', () => {
     await draining;
 
     expect((await b.status()).leftovers).toEqual([]);
-    expect(await a.diagnostics.inspect(a.grain('poller', 'k'))).toMatchObject({ stored: true, reminders: [], subscriptions: [] });
+    expect(await a.diagnostics.inspect(a.grain('poller', 'k'))).toMatchObject({
+      stored: true,
+      reminders: [],
+      subscriptions: [],
+    });
   });
 
   test('still has its outbox sent in a cluster', async () => {
@@ -221,8 +241,14 @@ test('an implicit subscription that was renamed is a leftover that holds up noth
   const { leftovers, providers } = await rig.silo.status();
   await rig.silo.removeLeftovers(leftovers[0]);
 
-  expect([leftovers, providers.default.lag]).toMatchObject([[{ kind: 'subscription', name: 'tally default numbers first' }], 0]);
-  expect([await keysIn(store, 'implicit/'), await keysIn(store, 'checkpoint/')]).toMatchObject([{ length: 1 }, { length: 2 }]);
+  expect([leftovers, providers.default.lag]).toMatchObject([
+    [{ kind: 'subscription', name: 'tally default numbers first' }],
+    0,
+  ]);
+  expect([await keysIn(store, 'implicit/'), await keysIn(store, 'checkpoint/')]).toMatchObject([
+    { length: 1 },
+    { length: 2 },
+  ]);
 });
 
 describe('a removed provider', () => {
@@ -245,10 +271,17 @@ describe('a removed provider', () => {
     await rig.silo.grain(Sender, 's').send('new', 3);
     expect(await rig.settled(Counter, 'k')).toEqual([3]);
     const letters = await rig.silo.deadLetters.list();
-    expect(letters).toMatchObject([1, 2].map((item) => ({ item, subscriber: { type: 'sender', subscription: '(outbox)' }, error: { code: 'UNKNOWN_PROVIDER' } })));
+    expect(letters).toMatchObject(
+      [1, 2].map((item) => ({
+        item,
+        subscriber: { type: 'sender', subscription: '(outbox)' },
+        error: { code: 'UNKNOWN_PROVIDER' },
+      })),
+    );
 
     await rig.restart({ providers: both });
-    for (const { id } of letters) await Promise.allSettled([rig.silo.deadLetters.replay(id), rig.silo.deadLetters.replay(id)]);
+    for (const { id } of letters)
+      await Promise.allSettled([rig.silo.deadLetters.replay(id), rig.silo.deadLetters.replay(id)]);
     expect(await rig.history(Old, 'k')).toEqual([1, 2]);
   });
 
@@ -267,6 +300,9 @@ describe('a removed provider', () => {
 
     expect([letter.item, await rig.settled(Watcher, 'w')]).toEqual([{ n: 1 }, [{ n: 1 }]]);
     expect(leftovers).toMatchObject([{ kind: 'provider', name: 'legacy', explicitSubscriptions: 1 }]);
-    expect([await rig.silo.subscriptions.list(rig.silo.grain(Watcher, 'w')), (await rig.silo.status()).leftovers]).toEqual([[], []]);
+    expect([
+      await rig.silo.subscriptions.list(rig.silo.grain(Watcher, 'w')),
+      (await rig.silo.status()).leftovers,
+    ]).toEqual([[], []]);
   });
 });

@@ -10,46 +10,61 @@ const rigOn = (log, options = {}, store = memoryStore()) =>
   startRig(store, { grains: [Counter, Watcher], providers: { default: log.provider }, ...options });
 const publish = (rig, items, key = 'k') => rig.silo.stream(Numbers, key).nextBatch(items);
 const losses = async (rig) =>
-  (await rig.silo.deadLetters.list()).filter(({ error }) => error.code === 'EVENTS_LOST').map(({ error }) => error.message);
+  (await rig.silo.deadLetters.list())
+    .filter(({ error }) => error.code === 'EVENTS_LOST')
+    .map(({ error }) => error.message);
 const isCheckpoint = ({ args: [writes] }) => writes.some(({ key }) => key.startsWith('checkpoint/'));
 
 /** The code that a refused start names. */
 async function refusalOf(rig, options = {}) {
-  const error = await rig.start(options).then(() => undefined, (error) => error);
+  const error = await rig.start(options).then(
+    () => undefined,
+    (error) => error,
+  );
   expect(error).toMatchObject({ code: 'LOG_REPLACED' });
   return /acceptLoss: \['(.+)'\]/.exec(error.message)[1];
 }
 
 describe('a log whose epochs show where it was cut', () => {
-  test.each(['stopped', 'running'])('loses no later event while the silo is %s, and the loss is recorded', async (when) => {
-    const log = broker({ epochs: true });
-    const rig = await rigOn(log);
-    const heard = [];
-    const listen = () => rig.silo.stream(Numbers, 'k').subscribe((item) => heard.push(item), { name: 'out' });
-    await listen();
-    await publish(rig, from(0, 20));
-    // It begins within the stretch that is lost.
-    await rig.silo.grain(Watcher, 'late').watch('k');
-    await rig.silo.drain();
-    if (when === 'stopped') await rig.silo.stop();
-    log.cut(0, 10);
-    log.write(0, 'numbers', 'k', from(100, 15));
-    if (when === 'stopped') await rig.start().then(listen);
+  test.each(['stopped', 'running'])(
+    'loses no later event while the silo is %s, and the loss is recorded',
+    async (when) => {
+      const log = broker({ epochs: true });
+      const rig = await rigOn(log);
+      const heard = [];
+      const listen = () => rig.silo.stream(Numbers, 'k').subscribe((item) => heard.push(item), { name: 'out' });
+      await listen();
+      await publish(rig, from(0, 20));
+      // It begins within the stretch that is lost.
+      await rig.silo.grain(Watcher, 'late').watch('k');
+      await rig.silo.drain();
+      if (when === 'stopped') await rig.silo.stop();
+      log.cut(0, 10);
+      log.write(0, 'numbers', 'k', from(100, 15));
+      if (when === 'stopped') await rig.start().then(listen);
 
-    expect(await rig.settled(Counter, 'k')).toEqual([...from(0, 20), ...from(100, 15)]);
-    expect(await rig.settled(Watcher, 'late')).toEqual(from(100, 15));
-    expect(heard).toEqual([...from(0, 20), ...from(100, 15)]);
-    expect(await losses(rig)).toEqual([expect.stringMatching(/lost offsets 10 to 19/)]);
-    await rig.restart();
-    expect(await rig.settled(Counter, 'k')).toHaveLength(35);
-  });
+      expect(await rig.settled(Counter, 'k')).toEqual([...from(0, 20), ...from(100, 15)]);
+      expect(await rig.settled(Watcher, 'late')).toEqual(from(100, 15));
+      expect(heard).toEqual([...from(0, 20), ...from(100, 15)]);
+      expect(await losses(rig)).toEqual([expect.stringMatching(/lost offsets 10 to 19/)]);
+      await rig.restart();
+      expect(await rig.settled(Counter, 'k')).toHaveLength(35);
+    },
+  );
 
   test("is noticed by a grain's cursor when no checkpoint had got that far", async () => {
     const log = broker({ epochs: true });
     const rig = await rigOn(log);
     await publish(rig, from(0, 5));
     await rig.silo.drain();
-    rig.faults.inject('write', (_, call) => call.proceedWith([call.args[0].filter(({ key }) => key.startsWith('grain/'))]).then(() => call.args[0].map(() => true)), { when: isCheckpoint });
+    rig.faults.inject(
+      'write',
+      (_, call) =>
+        call
+          .proceedWith([call.args[0].filter(({ key }) => key.startsWith('grain/'))])
+          .then(() => call.args[0].map(() => true)),
+      { when: isCheckpoint },
+    );
     await publish(rig, from(5, 15));
     await expect.poll(() => rig.silo.grain(Counter, 'k').seen()).toHaveLength(20);
     await rig.crash();
@@ -217,7 +232,9 @@ describe('a store that is restored beside a log that is not', () => {
     await rig.silo.stop();
     await restore();
     if (crashWhileRedoing) {
-      const held = rig.faults.inject('read', failBefore, { when: ({ args: [keys] }) => keys.some((key) => key.startsWith('grain/')) });
+      const held = rig.faults.inject('read', failBefore, {
+        when: ({ args: [keys] }) => keys.some((key) => key.startsWith('grain/')),
+      });
       await rig.start();
       await expect.poll(() => held.hits).toBeGreaterThan(0);
       await rig.crash();
@@ -270,7 +287,9 @@ describe('several stores', () => {
     await restore();
     await rig.start();
 
-    expect(await losses(rig)).toEqual([expect.stringMatching(which === 'main' ? /main store is older/ : /"other" is older/)]);
+    expect(await losses(rig)).toEqual([
+      expect.stringMatching(which === 'main' ? /main store is older/ : /"other" is older/),
+    ]);
   });
 
   test('a type that is moved without its records is recorded, and its subscriptions give dead letters', async () => {
@@ -300,7 +319,10 @@ describe('partitions', () => {
     log.write(1, 'numbers', 'k', [1, 2]);
     await rig.start();
 
-    expect([await rig.settled(Counter, 'k'), await rig.settled(Watcher, 'w')]).toEqual([[1, 2], [1, 2]]);
+    expect([await rig.settled(Counter, 'k'), await rig.settled(Watcher, 'w')]).toEqual([
+      [1, 2],
+      [1, 2],
+    ]);
   });
 
   test('one that is out of reach at the first start holds up only itself', async () => {
@@ -310,7 +332,10 @@ describe('partitions', () => {
     log.offline.add(1);
     const rig = await rigOn(log);
     await expect.poll(() => rig.silo.grain(Counter, 'k').seen()).toEqual([1]);
-    expect((await rig.silo.status()).providers.default).toMatchObject({ error: expect.stringMatching(/Partition 1/), partitions: [{ partition: 0 }] });
+    expect((await rig.silo.status()).providers.default).toMatchObject({
+      error: expect.stringMatching(/Partition 1/),
+      partitions: [{ partition: 0 }],
+    });
     log.offline.clear();
 
     expect(await rig.settled(Counter, 'k')).toEqual([1, 2]);
@@ -328,7 +353,9 @@ describe('a clock that was briefly wrong', () => {
       this.runtime.setReminder(name, options);
     }
     dueIn() {
-      return Object.fromEntries(this.runtime.reminders().map(({ name, dueAt }) => [name, Math.round((dueAt - Date.now()) / 3_600_000)]));
+      return Object.fromEntries(
+        this.runtime.reminders().map(({ name, dueAt }) => [name, Math.round((dueAt - Date.now()) / 3_600_000)]),
+      );
     }
   }
 
@@ -350,6 +377,10 @@ describe('a clock that was briefly wrong', () => {
     await rig.restart();
     await rig.silo.drain();
 
-    expect(await poller().dueIn()).toEqual({ far: 17_520, fixed: 17_520, ...(wrongBy > 0 && { hourly: expect.toBeOneOf([0, 1]) }) });
+    expect(await poller().dueIn()).toEqual({
+      far: 17_520,
+      fixed: 17_520,
+      ...(wrongBy > 0 && { hourly: expect.toBeOneOf([0, 1]) }),
+    });
   });
 });

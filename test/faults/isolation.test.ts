@@ -39,7 +39,11 @@ test.each([
   const Apart = keeperOf('apart', Relayed, undefined, { implicit: false });
   Apart.options = { store: 'other' };
   const other = faultyStore(memoryStore());
-  const rig = await startRig(memoryStore(), { grains: [Apart, Watcher], stores: { other: other.connect() }, bufferSize: 16 });
+  const rig = await startRig(memoryStore(), {
+    grains: [Apart, Watcher],
+    stores: { other: other.connect() },
+    bufferSize: 16,
+  });
   const check = await expectNeighbourToGoOn(rig, Apart);
   const outage = gate();
   other.inject(['read', 'write'], fault(outage));
@@ -51,7 +55,12 @@ test.each([
 });
 
 test('a subscriber that waits for something else is left behind, however busy the store is', async () => {
-  const Waiting = keeperOf('waiting', Relayed, () => Promise.reject(new MillraceError('OVERLOADED', 'Its callee is.')), { implicit: false });
+  const Waiting = keeperOf(
+    'waiting',
+    Relayed,
+    () => Promise.reject(new MillraceError('OVERLOADED', 'Its callee is.')),
+    { implicit: false },
+  );
   const rig = await startRig(memoryStore(), { grains: [Waiting, Watcher], bufferSize: 16 });
   const check = await expectNeighbourToGoOn(rig, Waiting);
   const unanswered = gate();
@@ -61,22 +70,27 @@ test('a subscriber that waits for something else is left behind, however busy th
   await check();
 });
 
-test.each(['append', 'write'])('an outage of %ss ends when the server answers again, with no traffic', async (operation) => {
-  const rig = await startRig(memoryStore(), { grains: [Counter] });
-  const trouble = async () => {
-    const { storeError, providers } = await rig.silo.status();
-    return storeError ?? providers.default.error;
-  };
-  await rig.silo.drain();
-  rig.faults.inject(operation, failBefore, { times: 1 });
-  await expect(operation === 'append' ? rig.silo.stream(Numbers, 'k').next(1) : rig.silo.grain(Counter, 'k').keep(1)).rejects.toThrow();
-  expect(await trouble()).toMatch(/injected/);
-  const now = performance.now.bind(performance);
-  const later = vi.spyOn(performance, 'now').mockImplementation(() => now() + 5000);
-  onTestFinished(() => later.mockRestore());
+test.each(['append', 'write'])(
+  'an outage of %ss ends when the server answers again, with no traffic',
+  async (operation) => {
+    const rig = await startRig(memoryStore(), { grains: [Counter] });
+    const trouble = async () => {
+      const { storeError, providers } = await rig.silo.status();
+      return storeError ?? providers.default.error;
+    };
+    await rig.silo.drain();
+    rig.faults.inject(operation, failBefore, { times: 1 });
+    await expect(
+      operation === 'append' ? rig.silo.stream(Numbers, 'k').next(1) : rig.silo.grain(Counter, 'k').keep(1),
+    ).rejects.toThrow();
+    expect(await trouble()).toMatch(/injected/);
+    const now = performance.now.bind(performance);
+    const later = vi.spyOn(performance, 'now').mockImplementation(() => now() + 5000);
+    onTestFinished(() => later.mockRestore());
 
-  expect(await trouble()).toBeUndefined();
-});
+    expect(await trouble()).toBeUndefined();
+  },
+);
 
 async function withAudit(log, options = {}) {
   const providers = { default: storeStreams({ partitions: 1 }), audit: log.provider };
@@ -96,7 +110,8 @@ test('an outbox sends again only what the log did not take', async () => {
 
 test('a publish that the log will never take is parked, and fails no other', async () => {
   const log = broker();
-  log.refuse = ({ payload }) => (payload.length > 10 ? new MillraceError('TOO_LARGE', 'The broker takes 10 bytes.') : undefined);
+  log.refuse = ({ payload }) =>
+    payload.length > 10 ? new MillraceError('TOO_LARGE', 'The broker takes 10 bytes.') : undefined;
   const rig = await withAudit(log);
   const large = 'x'.repeat(20);
   await rig.silo.grain(Sender, 's').send(true, [1, large, 2]);
@@ -131,7 +146,14 @@ test('a grain whose outbox is full and stuck is handed over', async () => {
   const cluster = testCluster(() => [Sender], { providers: { audit: log.provider } });
   const a = await cluster.start('a');
   const keys = upTo(6).map(String);
-  await Promise.all(keys.map((key) => a.grain(Sender, key).send(true, upTo(3).map(() => 'x'.repeat(400_000)))));
+  await Promise.all(
+    keys.map((key) =>
+      a.grain(Sender, key).send(
+        true,
+        upTo(3).map(() => 'x'.repeat(400_000)),
+      ),
+    ),
+  );
   const b = await cluster.start('b');
   await expect.poll(async () => (await b.status()).activations).toBeGreaterThan(0);
   await expect.poll(async () => (await b.status()).membership).toBe('settled');

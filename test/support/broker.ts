@@ -30,7 +30,13 @@ export function broker({ partitions = 1, epochs = false, from = undefined, spans
     /** As another program would write them. */
     write(partition, namespace, key, items) {
       for (const item of items)
-        self.put(partition, { namespace, key, kind: 'item', payload: Buffer.from(JSON.stringify(item)), foreign: true });
+        self.put(partition, {
+          namespace,
+          key,
+          kind: 'item',
+          payload: Buffer.from(JSON.stringify(item)),
+          foreign: true,
+        });
     },
     cut(partition, end) {
       self.entries[partition].length = end;
@@ -78,9 +84,11 @@ export function broker({ partitions = 1, epochs = false, from = undefined, spans
       return { entries, next: first + entries.length };
     },
     bounds: async (partition) => ({ start: 0, end: reach(partition).length, epoch: epochs ? self.epoch : undefined }),
-    offsetAt: async (partition, at) => reach(partition).find(({ timestamp }) => timestamp >= at)?.offset ?? reach(partition).length,
+    offsetAt: async (partition, at) =>
+      reach(partition).find(({ timestamp }) => timestamp >= at)?.offset ?? reach(partition).length,
     ...(epochs && {
-      endOfEpoch: async (partition, epoch) => reach(partition).find((entry) => entry.epoch > epoch)?.offset ?? reach(partition).length,
+      endOfEpoch: async (partition, epoch) =>
+        reach(partition).find((entry) => entry.epoch > epoch)?.offset ?? reach(partition).length,
     }),
     countPartitions: async () => self.entries.length,
     close: async () => wake(),

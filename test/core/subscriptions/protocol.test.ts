@@ -59,8 +59,11 @@ class World {
       filterOf: () => undefined,
       partitionsOf: async () => [0],
       tellAll: async (operation, payload) => {
-        const hear = ({ protocol }) => (operation === 'subscribed' ? protocol.take(payload) : protocol.forget(payload[1]));
-        await Promise.all(this.silos.filter((other) => other !== silo).map((other) => this.step(silo, () => hear(other))));
+        const hear = ({ protocol }) =>
+          operation === 'subscribed' ? protocol.take(payload) : protocol.forget(payload[1]);
+        await Promise.all(
+          this.silos.filter((other) => other !== silo).map((other) => this.step(silo, () => hear(other))),
+        );
       },
     });
     silo.protocol.load().then(() => {
@@ -70,7 +73,14 @@ class World {
   }
 
   subscribe() {
-    const subscription = { id: `s${this.subscriptions.length}`, provider: 'default', name: 'n', namespace: 'news', key: 'k', starts: [[0, this.end]] };
+    const subscription = {
+      id: `s${this.subscriptions.length}`,
+      provider: 'default',
+      name: 'n',
+      namespace: 'news',
+      key: 'k',
+      starts: [[0, this.end]],
+    };
     this.subscriptions.push(subscription);
     this.given.set(subscription.id, new Set());
     this.outbox.push((protocol) => protocol.add(subscription, grain));
@@ -123,7 +133,8 @@ class World {
   readAndSave() {
     const { reader } = this;
     if (!reader?.attached) return;
-    for (const { id, starts } of reader.silo.protocol.index.all()) this.give(id, Math.max(reader.position, starts[0][1]), this.end);
+    for (const { id, starts } of reader.silo.protocol.index.all())
+      this.give(id, Math.max(reader.position, starts[0][1]), this.end);
     reader.position = this.checkpoint = this.end;
     for (const action of reader.actions.splice(0)) void action();
   }
@@ -148,15 +159,21 @@ class World {
     for (const _ of [1, 2]) await this.play(['readAndSave', 0]).then(quieten);
     const live = this.subscriptions.filter(({ id }) => !this.ended.has(id));
     return [
-      ...live.filter(({ id, starts }) => this.given.get(id).size !== this.end - starts[0][1]).map(({ id }) => `${id} missed events`),
-      ...[...this.store.values()].filter(({ unloaded }) => unloaded.length > 0).map(({ subscription }) => `${subscription.id} stays unloaded`),
+      ...live
+        .filter(({ id, starts }) => this.given.get(id).size !== this.end - starts[0][1])
+        .map(({ id }) => `${id} missed events`),
+      ...[...this.store.values()]
+        .filter(({ unloaded }) => unloaded.length > 0)
+        .map(({ subscription }) => `${subscription.id} stays unloaded`),
       ...(this.store.size === live.length ? [] : ['the store has other subscriptions than the grain']),
     ];
   }
 }
 
 const actions = { step: 14, readAndSave: 6, publish: 3, handOver: 3, subscribe: 1, crash: 1, unsubscribe: 0.3 };
-const action = fc.oneof(...Object.entries(actions).map(([name, weight]) => ({ arbitrary: fc.constant(name), weight: weight * 10 })));
+const action = fc.oneof(
+  ...Object.entries(actions).map(([name, weight]) => ({ arbitrary: fc.constant(name), weight: weight * 10 })),
+);
 const schedules = fc.array(fc.tuple(action, fc.noBias(fc.nat(1000))), { minLength: 120, maxLength: 120 });
 
 const holds = (forgetsToWait) =>

@@ -23,7 +23,10 @@ function run(args, flags = []) {
   child.stderr.on('data', (text) => {
     log += text;
   });
-  return Object.assign(once(child, 'close').then(([code]) => ({ died: code !== 0, log })), { child });
+  return Object.assign(
+    once(child, 'close').then(([code]) => ({ died: code !== 0, log })),
+    { child },
+  );
 }
 
 async function look(dataDir, work, options = {}) {
@@ -31,25 +34,30 @@ async function look(dataDir, work, options = {}) {
   return work(silo).finally(() => silo.stop());
 }
 
-test.each(['fatal', 'fatal later'])('an event that ends its process (%s) is found in a backlog, and no other is blamed', async (fatal) => {
-  const dataDir = scratchDir();
-  const keys = Array.from({ length: 20 }, (_, index) => `k${index}`);
-  await look(dataDir, async (silo) => {
-    const fill = () => Promise.all(keys.map((key) => silo.stream(Jobs, key).nextBatch(Array(150).fill('fine'))));
-    await fill();
-    await silo.stream(Jobs, 'k0').next(fatal);
-    await fill();
-  });
-  const runs = [];
-  while (runs.length < 10 && runs.at(-1)?.died !== false) runs.push(await run([dataDir]));
+test.each(['fatal', 'fatal later'])(
+  'an event that ends its process (%s) is found in a backlog, and no other is blamed',
+  async (fatal) => {
+    const dataDir = scratchDir();
+    const keys = Array.from({ length: 20 }, (_, index) => `k${index}`);
+    await look(dataDir, async (silo) => {
+      const fill = () => Promise.all(keys.map((key) => silo.stream(Jobs, key).nextBatch(Array(150).fill('fine'))));
+      await fill();
+      await silo.stream(Jobs, 'k0').next(fatal);
+      await fill();
+    });
+    const runs = [];
+    while (runs.length < 10 && runs.at(-1)?.died !== false) runs.push(await run([dataDir]));
 
-  expect(runs.at(-1).died).toBe(false);
-  expect(runs.map(({ log }) => log).join('')).toMatch(/handler ran alone.*"key":"k0"/);
-  await look(dataDir, async (silo) => {
-    expect(await silo.deadLetters.list()).toMatchObject([{ item: fatal, attempts: 2, error: { code: 'HANDLER_CRASHED' } }]);
-    expect(await Promise.all(keys.map((key) => silo.grain(Worker, key).done()))).toEqual(keys.map(() => 300));
-  });
-});
+    expect(runs.at(-1).died).toBe(false);
+    expect(runs.map(({ log }) => log).join('')).toMatch(/handler ran alone.*"key":"k0"/);
+    await look(dataDir, async (silo) => {
+      expect(await silo.deadLetters.list()).toMatchObject([
+        { item: fatal, attempts: 2, error: { code: 'HANDLER_CRASHED' } },
+      ]);
+      expect(await Promise.all(keys.map((key) => silo.grain(Worker, key).done()))).toEqual(keys.map(() => 300));
+    });
+  },
+);
 
 test('an event that is forwarded stops taking down the silos that it is sent to', async () => {
   const dataDir = scratchDir();
@@ -75,7 +83,9 @@ test('an event that is forwarded stops taking down the silos that it is sent to'
       await reader.drain();
       await reader.stream(Jobs, key).nextBatch(['fine', 'fatal', 'fine']);
 
-      await expect.poll(() => reader.deadLetters.list(), { timeout: 100_000 }).toMatchObject([{ item: 'fatal', error: { code: 'HANDLER_CRASHED' } }]);
+      await expect
+        .poll(() => reader.deadLetters.list(), { timeout: 100_000 })
+        .toMatchObject([{ item: 'fatal', error: { code: 'HANDLER_CRASHED' } }]);
       await reader.drain();
       expect((await reader.diagnostics.inspect(reader.grain('worker', 'w'))).states).toMatchObject([{ value: 2 }]);
       expect(deaths).toBeLessThan(8);

@@ -2,6 +2,7 @@ import type { Letter } from '../delivery/letter.ts';
 import type { LogEntry, NewEntry } from '../ports/log.ts';
 import type { StoredRecord } from '../ports/store.ts';
 import { decodeRecord, encodeRecord } from '../storage/layout.ts';
+import { extraWeight } from '../streams/entry-codec.ts';
 import type { StoredSubscription } from '../subscriptions/subscription.ts';
 import type { StoredReminder } from '../time/reminders.ts';
 import { pack, unpack, unshared } from '../values/codec.ts';
@@ -175,7 +176,13 @@ export function effectWeight(effect: Effect): number {
   const { entry } = effect.kind === 'publish' ? effect : effect.letter;
   const text =
     entry.namespace.length + 3 * entry.key.length + (entry.types?.length ?? 0) + (entry.context?.length ?? 0);
-  return OVERHEAD + text + entry.payload.length + (effect.kind === 'publish' ? 0 : 3 * effect.letter.error.length);
+  return (
+    OVERHEAD +
+    text +
+    extraWeight(entry) +
+    entry.payload.length +
+    (effect.kind === 'publish' ? 0 : 3 * effect.letter.error.length)
+  );
 }
 
 export function subscriptionWeight({ namespace, key, name, filter, starts }: StoredSubscription): number {

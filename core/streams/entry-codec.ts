@@ -96,7 +96,8 @@ function checkDepth(data: unknown, depth: number): void {
   for (const member of Object.values(data)) checkDepth(member, depth + 1);
 }
 
-function extraWeight({ headers, record }: NewEntry & Pick<LogEntry, 'record'>): number {
+/** What an entry's headers weigh. */
+export function extraWeight({ headers, record }: NewEntry & Pick<LogEntry, 'record'>): number {
   const list = headers ?? record?.headers;
   return list === undefined ? 0 : headersWeight(list);
 }

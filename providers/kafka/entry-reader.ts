@@ -53,6 +53,7 @@ function numberOf(bytes: Buffer, { start, length }: Span): number | undefined {
 
 /** How the records of one batch are read. */
 export interface Reading {
+  readonly partition: number;
   readonly copiesPayloads: boolean;
   /** Gathers the waits for an asynchronous codec. An entry has no key until its wait is over. */
   readonly pending: Promise<void>[];
@@ -106,7 +107,7 @@ export class EntryReader {
     this.#origin = originOf(settings.topic);
   }
 
-  read(record: RecordCursor, reading: Reading = { copiesPayloads: false, pending: [] }): LogEntry {
+  read(record: RecordCursor, reading: Reading = { partition: 0, copiesPayloads: false, pending: [] }): LogEntry {
     const entry = this.#blank(record.offset, record.timestamp, viewOf(record.bytes, record.value));
     if (record.size > this.#maxRecordBytes && record.size > record.storedBytes) this.#oversized(entry, record);
     else this.#fill(entry, record, reading);
@@ -242,7 +243,7 @@ export class EntryReader {
     else if (kind !== undefined && kind !== 'item') entry.fault ??= `The ${HEADERS.kind} ${quote(kind)} is unknown.`;
   }
 
-  #fillForeign(entry: Draft, record: RecordCursor, headerKey: string, { pending }: Reading): void {
+  #fillForeign(entry: Draft, record: RecordCursor, headerKey: string, { partition, pending }: Reading): void {
     const { namespace, keyHeader, keyField, tombstones } = this.#settings;
     const tombstone = record.value.length < 0;
     if (namespace === undefined) {
@@ -257,7 +258,7 @@ export class EntryReader {
       this.#findKey === undefined || (tombstone && keyField !== undefined)
         ? (keyHeader === undefined ? nameOf(record.bytes, record.key) : headerKey) || noKey(keyHeader)
         : this.#findKey(entry.payload as Buffer, () => {
-            const { partition: _, ...described } = describeRecord(entry.record as RecordMetadata, 0);
+            const described = describeRecord(entry.record as RecordMetadata, partition);
             return {
               ...described,
               key: nameOf(record.bytes, record.key) || undefined,

@@ -19,11 +19,13 @@ const MAX_PENDING_KEYS = 256;
 export class PageBuilder {
   readonly #reader: EntryReader;
   readonly #entries: LogEntry[] = [];
+  readonly #partition: number;
   #next: number;
   #bytes = 0;
 
-  constructor(reader: EntryReader, from: number) {
+  constructor(reader: EntryReader, from: number, partition: number) {
     this.#reader = reader;
+    this.#partition = partition;
     this.#next = from;
   }
 
@@ -47,7 +49,7 @@ export class PageBuilder {
     try {
       const records = await openBatch(batch);
       // A payload is a view, and a small one must not keep a huge batch in memory.
-      const reading = { copiesPayloads: records.bytes.length > MAX_PAGE_BYTES, pending };
+      const reading = { partition: this.#partition, copiesPayloads: records.bytes.length > MAX_PAGE_BYTES, pending };
       while (records.nextRecord()) {
         if (records.offset < from) continue;
         if (records.offset >= end) throw new Error('a record lies outside it');

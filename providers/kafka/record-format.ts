@@ -31,7 +31,7 @@ export const checkOf = (key: string | Uint8Array, value: Uint8Array): number =>
 /** Ties them to the topic, in fewer bytes than its name. */
 export const originOf = (topic: string): number => crc32(topic);
 
-export function recordOf(entry: NewEntry): NewRecord {
+export function recordOf(entry: NewEntry, origin: number): NewRecord {
   const headers: [Buffer, string][] = [[HEADERS.namespace, entry.namespace]];
   if (entry.id !== undefined) headers.push([HEADERS.id, entry.id]);
   if (entry.floor !== undefined) headers.push([HEADERS.floor, String(entry.floor)]);
@@ -40,7 +40,7 @@ export function recordOf(entry: NewEntry): NewRecord {
   if (entry.kind !== 'item') headers.push([HEADERS.kind, entry.kind]);
   if (entry.foreign) headers.push([HEADERS.foreign, 'true']);
   if (entry.fault !== undefined) headers.push([HEADERS.fault, entry.fault]);
-  headers.push([HEADERS.check, String(checkOf(entry.key, entry.payload))]);
+  headers.push([HEADERS.check, String(checkOf(entry.key, entry.payload))], [HEADERS.origin, String(origin)]);
   for (const [name, value] of entry.headers ?? []) headers.push([Buffer.from(name), value]);
-  return { key: entry.key, value: entry.payload, headers };
+  return { key: entry.key, value: entry.tombstone ? null : entry.payload, headers };
 }

@@ -7,7 +7,7 @@ import type { BrokerRecord } from '../../core/streams/record.ts';
 import { oneNamespace } from './key-field.ts';
 
 /** Another program's record, as the `key` function sees it. */
-export interface KafkaRecord extends Omit<BrokerRecord, 'partition'> {
+export interface KafkaRecord extends BrokerRecord {
   /** The record's own key, as the stream key that it would otherwise be. */
   readonly key: string | undefined;
   /** The decoded value, which no schema has checked. Reading it throws if it cannot be decoded. */
@@ -79,5 +79,5 @@ export function checkRecordOptions(options: KafkaRecordOptions, path: string): v
 /** The members of the provider that these options decide. */
 export const recordTraits = ({ codec }: KafkaRecordOptions): Pick<DurableProvider, 'encoding' | 'writes'> => ({
   encoding: codec ?? 'json',
-  writes: { headers: true },
+  writes: { headers: true, tombstones: true },
 });

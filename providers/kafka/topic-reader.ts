@@ -50,7 +50,7 @@ export class TopicReader {
             this.#fetchRun(partition, request),
           );
 
-    const builder = new PageBuilder(this.#entries, from);
+    const builder = new PageBuilder(this.#entries, from, partition);
     let used = 0;
     while (used < run.batches.length && (await builder.add(run.batches[used] as Batch))) used++;
     const { page } = builder;

@@ -6,7 +6,7 @@ import type { Offsets } from './offsets.ts';
 import { isAnonymous, Producers } from './producers.ts';
 import { BATCH_HEADER_BYTES, type Producer, sealBatch } from './protocol/batch.ts';
 import { type NewRecord, packRecords } from './protocol/record.ts';
-import { recordOf } from './record-format.ts';
+import { originOf, recordOf } from './record-format.ts';
 
 /** Sequence numbers have 31 bits. A new producer starts again from 0. */
 const MAX_SEQUENCE = 2 ** 30;
@@ -28,17 +28,19 @@ export class TopicWriter {
   readonly #offsets: Offsets;
   readonly #newProducers: Producers;
   readonly #producers = new Map<number, Producer>();
+  readonly #origin: number;
   #maxBatchBytes: number;
 
   constructor(cluster: Cluster, offsets: Offsets, maxBatchBytes: number) {
     this.#cluster = cluster;
     this.#offsets = offsets;
+    this.#origin = originOf(cluster.settings.topic);
     this.#newProducers = new Producers(cluster);
     this.#maxBatchBytes = maxBatchBytes;
   }
 
   async append(partition: number, entries: readonly NewEntry[]): Promise<number[]> {
-    const records = entries.map(recordOf);
+    const records = entries.map((entry) => recordOf(entry, this.#origin));
     const appended: number[] = [];
     try {
       await this.#writeAll(partition, records, appended);

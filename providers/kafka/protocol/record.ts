@@ -92,7 +92,8 @@ export class RecordCursor {
 
 export interface NewRecord {
   readonly key: string;
-  readonly value: Uint8Array;
+  /** Null for a tombstone. */
+  readonly value: Uint8Array | null;
   readonly headers: readonly (readonly [name: Buffer, value: string])[];
 }
 
@@ -100,7 +101,7 @@ const varintSize = (value: number): number => Math.ceil((33 - Math.clz32(value))
 const fieldSize = (length: number): number => varintSize(length) + length;
 
 function bodySize({ key, value, headers }: NewRecord, index: number): number {
-  let size = 2 + varintSize(index) + fieldSize(Buffer.byteLength(key)) + fieldSize(value.length);
+  let size = 2 + varintSize(index) + fieldSize(Buffer.byteLength(key)) + fieldSize(value?.length ?? 0);
   for (const [name, text] of headers) size += fieldSize(name.length) + fieldSize(Buffer.byteLength(text));
   return size + varintSize(headers.length);
 }
@@ -143,7 +144,9 @@ export function packRecords(
     putNumber(0); // Every record has the batch's time.
     putNumber(index);
     putText(key);
-    putBytes(value);
+    // This is -1, in zigzag form.
+    if (value === null) bytes[at++] = 1;
+    else putBytes(value);
     putNumber(headers.length);
     for (const [name, text] of headers) {
       putBytes(name);

@@ -17,7 +17,11 @@ const reader = new EntryReader(settingsOf({ brokers: ['127.0.0.1:9092'], topic: 
 const seeded = { seed: 20_261_220, numRuns: 100 };
 
 function batchOf(entries, compression = 'none') {
-  const { bytes, count } = packRecords(entries.map(recordOf), 0, Number.POSITIVE_INFINITY);
+  const { bytes, count } = packRecords(
+    entries.map((each) => recordOf(each, 0)),
+    0,
+    Number.POSITIVE_INFINITY,
+  );
   return sealBatch(bytes, count, { id: 1n, epoch: 0, sequence: 0 }, compression);
 }
 
@@ -91,7 +95,7 @@ async function pagesOf(bytes) {
   const [batch] = splitBatches({ bytes, aborted: [] });
   const pages = [];
   for (let from = 0; from < batch.end; from = pages.at(-1).next) {
-    const builder = new PageBuilder(reader, from);
+    const builder = new PageBuilder(reader, from, 0);
     await builder.add(batch);
     pages.push(builder.page);
   }

@@ -210,7 +210,27 @@ test('a publish sets headers, from a silo, a grain and a client', async () => {
   expect((await consume(topic, 3)).map(({ headers }) => `${headers.from}`)).toEqual(senders);
 });
 
+test("a tombstone is a record with a null value, and its stream's complete mark", async () => {
+  const { silo, topic, items } = await start({});
+  await silo.stream(Orders, 'k').complete({ tombstone: true, headers: { why: 'erased' } });
+  await silo.stream(Orders, 'k').complete();
+  expect(await items()).toEqual(Array(2).fill(['k', 'complete']));
+  expect(await consume(topic, 2)).toMatchObject([
+    { value: null, headers: { why: Buffer.from('erased') } },
+    { value: Buffer.alloc(0) },
+  ]);
+});
+
 describe('a key function', () => {
+  test('can give each partition a stream', async () => {
+    const { produce, items } = await start(
+      { namespace: 'orders', key: ({ partition }) => partition },
+      { partitions: 2 },
+    );
+    await produce([{ value: '7', partition: 1 }]);
+    expect(await items()).toEqual([['1', 7]]);
+  });
+
   test('gives keyless records their streams, and its throw is a dead letter', async () => {
     const key = ({ key, value, headers, tombstone }) =>
       tombstone ? key : (headers.tenant ?? [value.shop, value.till]);
@@ -254,6 +274,13 @@ describe('records that carry our headers', () => {
     const { produce, items } = await start(options);
     await produce(derived(await ourRecord(namespace)));
     expect(await items()).toEqual(three);
+  });
+
+  test("unchanged, in a topic that others write, go to that topic's namespace", async () => {
+    const record = await ourRecord();
+    const { produce, items } = await start({ namespace: 'orders' });
+    await produce([record, record]);
+    expect(await items()).toEqual(Array(2).fill(['k', { at: new Date(0) }]));
   });
 
   test('in a mirror are still ours', async () => {

@@ -28,6 +28,8 @@ export type {
   LogPage,
   NewEntry,
   ReadRequest,
+  RecordHeader,
+  RecordMetadata,
   Retention,
   StreamId,
 } from './core/ports/log.ts';
@@ -51,6 +53,7 @@ export type { StreamItem } from './core/streams/event-iterator.ts';
 export type { GrainStream } from './core/streams/grain-stream.ts';
 export type { ObserveOptions, Observer, ObserverObject, StreamEvent } from './core/streams/observer.ts';
 export type { PublishOptions } from './core/streams/publisher.ts';
+export type { BrokerRecord } from './core/streams/record.ts';
 export type { Stream } from './core/streams/silo-stream.ts';
 export { compareTokens, parseToken, type Token } from './core/streams/token.ts';
 export type { Subscriptions } from './core/subscriptions/administration.ts';

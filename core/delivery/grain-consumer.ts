@@ -134,7 +134,7 @@ export class GrainConsumer implements Consumer {
     if (blank && !isSubscribed(record, this.subscriber)) {
       if (this.lane.taken === 0) this.#pauseFor(() => this.#fileOrphan(event));
     } else if (source && cursor > source.appender.knownEnd && record.cursorEpoch(id, partition) === undefined) {
-      this.#pauseFor(() => this.#checkCursor(source, cursor));
+      this.#pauseFor(() => this.#checkCursor(source, cursor, event));
     } else {
       return true;
     }
@@ -194,11 +194,12 @@ export class GrainConsumer implements Consumer {
     lane.confirm(1);
   }
 
-  async #checkCursor(partition: Partition, cursor: number): Promise<void> {
+  async #checkCursor(partition: Partition, cursor: number, { entry }: Envelope): Promise<void> {
     const { end } = await partition.bounds();
     if (cursor <= end) return;
     const { identity } = this.channel as DurableChannel;
-    await identity.foundShort(partition.number, end);
+    // Nothing shows where the loss began, so all that this grain would have skipped is taken for new.
+    await identity.foundShort(partition.number, Math.min(end, entry.offset));
     const reason = `${this.grain.type} ${quote(this.grain.key)} has counted more of partition ${partition.number} than it holds`;
     partition.giveUp(identity.refusal(reason));
     throw partition.failure;

@@ -1,4 +1,5 @@
 import type { Letter } from '../delivery/letter.ts';
+import { MillraceError, quote } from '../errors.ts';
 import type { LogEntry, NewEntry } from '../ports/log.ts';
 import type { StoredRecord } from '../ports/store.ts';
 import { decodeRecord, encodeRecord } from '../storage/layout.ts';
@@ -37,7 +38,11 @@ type Fields = [
   subscriptions: readonly StoredSubscription[],
   outbox: readonly Effect[],
   reminders: readonly StoredReminder[],
+  /** Format 2 keeps all later capabilities here, by name. */
+  sections?: Readonly<Record<string, unknown>>,
 ];
+
+const EFFECT_KINDS = new Set(['publish', 'state', 'subscribe', 'unsubscribe', 'file-letter', 'remove-letter']);
 
 const NONE: readonly never[] = [];
 const MAX_COMPACTED_BYTES = 1024;
@@ -54,7 +59,12 @@ export class GrainRecord {
   #cursors: CursorList | undefined;
 
   static decode(stored: StoredRecord): GrainRecord {
-    const [, , states, cursors, subscriptions, outbox, reminders] = decodeRecord<Fields>(stored);
+    const [, , states, cursors, subscriptions, outbox, reminders, sections = {}] = decodeRecord<Fields>(stored);
+    const unknown = Object.keys(sections)[0] ?? outbox.find(({ kind }) => !EFFECT_KINDS.has(kind))?.kind;
+    if (unknown !== undefined) {
+      const message = `The record ${quote(stored.key)} holds ${quote(unknown)}, which this release does not know. Upgrade Millrace.`;
+      throw new MillraceError('FORMAT_TOO_NEW', message);
+    }
     const record = new GrainRecord();
     record.states = states;
     record.#cursors = cursors;
@@ -74,15 +84,11 @@ export class GrainRecord {
     const states = this.hasOutsideStates
       ? this.states.map((state) => (state[3] === undefined ? state : state.with(2, undefined)))
       : this.states;
-    return encodeRecord([
-      type,
-      key,
-      states,
-      this.#cursors ?? NONE,
-      this.subscriptions,
-      this.outbox ?? NONE,
-      this.reminders,
-    ]);
+    const fields = [type, key, states, this.#cursors ?? NONE, this.subscriptions, this.outbox ?? NONE, this.reminders];
+    const extras = this.outbox?.some(
+      (effect) => effect.kind === 'publish' && (effect.entry.headers || effect.entry.tombstone),
+    );
+    return encodeRecord(fields, extras ? 2 : 1);
   }
 
   get states(): readonly StoredState[] {

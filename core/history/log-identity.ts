@@ -27,7 +27,7 @@ export interface ProviderRecord {
   /** How many losses have been accepted. */
   readonly generation?: number;
   readonly shifts?: Shifts;
-  /** For each partition where a grain was found to have counted more than the log holds: its end at that time. */
+  /** For each partition where a grain was found to have counted more than the log holds: the first offset in doubt. */
   readonly shortOf?: Readonly<Record<number, number>> | undefined;
   /** Its leftovers have been removed. The record stays, since grains still have cursors in its log. */
   readonly removed?: boolean | undefined;
@@ -113,11 +113,11 @@ export class LogIdentity {
   }
 
   /** A grain has counted more of a partition than it holds. No checkpoint may show that, so the next start is told. */
-  async foundShort(partition: number, end: number): Promise<void> {
+  async foundShort(partition: number, from: number): Promise<void> {
     await this.#records.update<ProviderRecord>(this.#key, (stored) =>
       stored === undefined || stored.generation !== this.#record.generation
         ? UNCHANGED
-        : { ...stored, shortOf: { [partition]: end, ...stored.shortOf } },
+        : { ...stored, shortOf: { [partition]: from, ...stored.shortOf } },
     );
   }
 
@@ -186,7 +186,7 @@ export class LogIdentity {
       const kept = cut === undefined ? [] : earlier.filter((shift) => shift[0] < from);
       shifts[partition] = [...kept, [from, readTo + SHIFT_MARGIN - from, generation]];
       if (cut === undefined) continue;
-      const message = `Partition ${partition} of the provider "${provider}" lost its events from offset ${from} on. A subscriber that had not read them never will. What it holds from there counts as new.`;
+      const message = `Partition ${partition} of the provider "${provider}" lost its events from offset ${from} on. A subscriber that had not read them never will. All that it holds from there counts as new, even an event that did survive.`;
       await record({ name, message, provider, partition, offset: from });
     }
     if (cuts === undefined) {

@@ -4,7 +4,8 @@ import { digest } from '../hashing.ts';
 import type { StoredRecord } from '../ports/store.ts';
 import { pack, unpack } from '../values/codec.ts';
 
-export const FORMAT_VERSION = 1;
+/** A record has format 1 unless it holds something that release 0.1.0 would drop in silence. */
+export const FORMAT_VERSION = 2;
 
 // Three UTF-8 bytes a character at most, which with the rest of a key stays within the Store port's 1,024 bytes.
 const MAX_PART_LENGTH = 200;
@@ -42,9 +43,9 @@ export const recordKeys = {
 } as const;
 
 /** A format byte, and then MessagePack. */
-export function encodeRecord(data: unknown): Uint8Array {
+export function encodeRecord(data: unknown, format = 1): Uint8Array {
   // A small integer is its own MessagePack, so dropping the one-byte array header leaves exactly that, with no copy.
-  return pack([FORMAT_VERSION, data]).subarray(1);
+  return pack([format, data]).subarray(1);
 }
 
 export function decodeRecord<T>({ key, value }: StoredRecord): T {

@@ -28,6 +28,7 @@ const NO_BYTES = new Uint8Array(0);
 /** `decoded` sends the item itself. A simple stream's events have no payload, and always go that way. */
 export function toWire(event: Envelope, values: ValueContext, decoded: boolean): WireEvent {
   const { namespace, key, kind, payload, types, context, foreign, fault: why, offset, timestamp, record } = event.entry;
+  const { epoch } = event.entry;
   const { fault, origin } = event;
   const value =
     decoded || origin.codec === undefined
@@ -46,7 +47,7 @@ export function toWire(event: Envelope, values: ValueContext, decoded: boolean):
     timestamp,
   };
   return [
-    record === undefined ? entry : { ...entry, record },
+    record === undefined && epoch === undefined ? entry : { ...entry, record, epoch },
     origin.log,
     origin.partition,
     value,

@@ -82,7 +82,7 @@ test('a turn that subscribes thousands of times lets the event loop turn', async
     turns++;
     timer = setImmediate(count);
   };
-  let timer;
+  let timer = setImmediate(() => {});
   class Follower extends Grain {
     static type = 'follower';
     async follow() {

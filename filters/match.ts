@@ -1,6 +1,6 @@
-import { createRequire } from 'node:module';
 import type { FilterChoice, FilterEquality, IStreamFilter } from '../core/ports/filter.ts';
 import { checkQuery, isScalar, type Query } from './query.ts';
+import loadSift from './sift.cts';
 
 interface CompiledQuery {
   readonly test: (item: unknown) => boolean;
@@ -15,8 +15,6 @@ interface Sift {
   readonly $nin: Operator;
 }
 
-const require = createRequire(import.meta.url);
-
 /** Chooses the built-in filter, which passes the items that fit a MongoDB-style query. It is checked at subscribe. */
 export function match(query: Query): FilterChoice {
   return { name: 'match', data: query };
@@ -25,7 +23,7 @@ export function match(query: Query): FilterChoice {
 export const matchFilter: IStreamFilter<CompiledQuery> = {
   compile(data) {
     const query = checkQuery(data);
-    const sift: Sift = require('sift');
+    const sift = loadSift() as Sift;
     const operations = { $in: withSet(sift.$in), $nin: withSet(sift.$nin) };
     return { test: sift.default(query, { operations }), equality: equalityOf(query) };
   },

@@ -1,3 +1,5 @@
+import '../shared/bundle-check.cts';
+
 export type { HealthCheck, HealthCheckResult, HealthLimits, HealthStatus, Probe } from './checks.ts';
 export { type Health, type HealthOptions, type HealthPublisher, type HealthReport, startHealth } from './health.ts';
 export { createLogger, type LoggerOptions, type LogLevel } from './logging.ts';

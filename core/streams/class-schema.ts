@@ -1,5 +1,5 @@
-import { createRequire } from 'node:module';
 import type { ValidationError } from 'class-validator';
+import libraries from '../libraries.cts';
 import { isObject } from '../options.ts';
 import { exploreLater, registerSchemaClass } from '../values/context.ts';
 import { MAX_DEPTH } from '../values/lower.ts';
@@ -30,8 +30,7 @@ interface Plan {
 }
 
 // class-validator is slow to import, so only a program that uses a schema class loads it.
-const require = createRequire(import.meta.url);
-const library = (): typeof import('class-validator') => require('class-validator');
+const library = libraries.classValidator;
 
 const MAX_KNOWN_FIELD_LISTS = 256;
 /** Their bounds are often the present time. */
@@ -40,16 +39,15 @@ const TIMED_RULES = ['minDate', 'maxDate'];
 let ExecutorClass: (new () => Executor) | undefined;
 
 function newExecutor(): Executor {
-  ExecutorClass ??= require('class-validator/cjs/validation/ValidationExecutor')
-    .ValidationExecutor as new () => Executor;
+  ExecutorClass ??= libraries.validationExecutor() as new () => Executor;
   return new ExecutorClass();
 }
 
 /** The class that class-transformer's `@Type` gave a field, in programs that use that library. */
 function transformerType(type: SchemaClass, field: string): SchemaClass | undefined {
   try {
-    const storage: TransformerStorage = require('class-transformer/cjs/storage').defaultMetadataStorage;
-    return storage.findTypeMetadata(type, field)?.typeFunction?.() as SchemaClass | undefined;
+    const storage = libraries.transformerStorage() as TransformerStorage | undefined;
+    return storage?.findTypeMetadata(type, field)?.typeFunction?.() as SchemaClass | undefined;
   } catch {
     return undefined;
   }

@@ -1,4 +1,5 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
+import { STREAM_OPTIONS } from '../copies.ts';
 import { MillraceError, quote } from '../errors.ts';
 import { identifier, oneOf, type Rule, rule, shape } from '../options.ts';
 import type { StreamId } from '../ports/log.ts';
@@ -100,11 +101,20 @@ export function defineStream<T = unknown>(namespace: string, options: StreamOpti
   const validator = isStandard(schema)
     ? standardValidator(namespace, schema)
     : schema && new ClassValidator(namespace, schema as SchemaClass);
-  return new Definition(namespace, provider, validator, options.recheck);
+  const definition = new Definition(namespace, provider, validator, options.recheck);
+  return Object.defineProperty(definition, STREAM_OPTIONS, { value: { ...options } });
 }
+
+/** Our own twin of each definition that another copy of the package has made. */
+const twins = new WeakMap<object, StreamDefinition>();
 
 export function definitionOf(stream: unknown): Definition {
   if (stream instanceof Definition) return stream;
+  if (typeof stream === 'object' && stream !== null && STREAM_OPTIONS in stream && 'namespace' in stream) {
+    if (!twins.has(stream))
+      twins.set(stream, defineStream(String(stream.namespace), stream[STREAM_OPTIONS] as StreamOptions<unknown>));
+    return twins.get(stream) as Definition;
+  }
   throw new MillraceError('INVALID_ARGUMENT', 'Expected a stream definition: pass what defineStream returned.');
 }
 

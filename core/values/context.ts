@@ -8,8 +8,8 @@ export interface GrainAddress {
   readonly key: string;
 }
 
-/** The property under which a grain reference keeps its address. */
-export const ADDRESS: unique symbol = Symbol('millrace.address');
+/** The property under which a grain reference keeps its address. Every copy of the package has the same. */
+export const ADDRESS: unique symbol = Symbol.for('millrace.address');
 
 /** Any class, whatever its constructor takes. */
 export type Class<T = object> = abstract new (...args: never[]) => T;

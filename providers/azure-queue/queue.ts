@@ -1,4 +1,5 @@
 import type { DequeuedMessageItem, QueueClient } from '@azure/storage-queue';
+import { missingDriver } from '../../core/bundles.ts';
 import { MillraceError, messageOf } from '../../core/errors.ts';
 import { abortable, sleep } from '../../core/waiting.ts';
 import { backoffMs, isThrottling } from './backoff.ts';
@@ -32,8 +33,7 @@ async function loadDriver(): Promise<typeof import('@azure/storage-queue')> {
   try {
     return await import('@azure/storage-queue');
   } catch (cause) {
-    const message = 'Azure Queue Storage needs its driver. Run: npm install @azure/storage-queue';
-    throw new MillraceError('DRIVER_MISSING', message, { cause });
+    throw missingDriver('Azure Queue Storage', '@azure/storage-queue', cause);
   }
 }
 

@@ -1,6 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import type { RootDatabase } from 'lmdb';
+import { importExternal, isBundled } from '../../core/bundles.ts';
 import { checkValue } from './layout.ts';
 
 const CAUSE_WAIT_MS = 100;
@@ -47,7 +48,9 @@ export class Database {
 
   static async open(path: string): Promise<Database> {
     // Loaded late, so that a program with another store never pays for the native module.
-    const { open, getLastVersion } = await import('lmdb');
+    const { open, getLastVersion } = await (isBundled
+      ? importExternal<typeof import('lmdb')>('lmdb', 'The embedded store')
+      : import('lmdb'));
     const lmdb = open<Buffer, Buffer>({
       path,
       noSubdir: false,

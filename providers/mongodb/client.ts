@@ -1,6 +1,8 @@
 // How a URL and our options become the driver's client.
+
 import type { MongoClient } from 'mongodb';
 import { ConnectionString } from 'mongodb-connection-string-url';
+import { missingDriver } from '../../core/bundles.ts';
 import { MillraceError } from '../../core/errors.ts';
 import { DEFAULT_TIMEOUT_MS, MAX_TIMEOUT_MS, type MongoStoreOptions } from './options.ts';
 import { redact } from './secrets.ts';
@@ -28,9 +30,7 @@ async function loadDriver(): Promise<typeof import('mongodb')> {
   try {
     return await import('mongodb');
   } catch (cause) {
-    throw new MillraceError('DRIVER_MISSING', 'mongoStore needs the MongoDB driver. Run: npm install mongodb', {
-      cause,
-    });
+    throw missingDriver('mongoStore', 'mongodb', cause);
   }
 }
 

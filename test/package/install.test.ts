@@ -114,7 +114,6 @@ describe('the packed tarball, in an empty project', () => {
   });
 
   test.each([
-    ['kafka', 'kafkajs', `providers: { default: it.kafkaStreams({ brokers: [address], topic: 't' }) }`],
     ['mongodb', 'mongodb', `store: it.mongoStore({ url: 'mongodb://' + address, database: 'd' })`],
     [
       'azure-queue',

@@ -2,9 +2,9 @@
 // a write, so we use the layer beneath them. That layer is not public, which is why the version is pinned.
 // An application's own kafkajs may be this very copy, so only objects that we create are ever changed: never a module,
 // a prototype or the table of codecs.
-import { createRequire } from 'node:module';
 import type { Socket } from 'node:net';
 import { MillraceError, messageOf } from '../../../core/errors.ts';
+import kafkajs from './kafkajs.cts';
 
 const VERSION = '2.2.4';
 
@@ -66,33 +66,24 @@ export function driver(): Driver {
 }
 
 function load(): Driver {
-  let require: NodeJS.Require;
+  let parts: Omit<Driver, 'silentLogger'> | undefined;
   let version: string;
   try {
-    require = createRequire(import.meta.url);
-    version = require('kafkajs/package.json').version;
+    version = kafkajs.version();
+    if (version === VERSION) parts = kafkajs.parts();
   } catch (cause) {
     const advice = 'Install the dependencies again. In a bundle, leave the millrace package external.';
-    const message = `kafkaStreams cannot find kafkajs, which is installed with Millrace. ${advice}`;
+    const message = `kafkaStreams cannot load kafkajs, which is installed with Millrace. ${advice}`;
     throw new MillraceError('DRIVER_MISSING', message, { cause });
   }
-  if (version !== VERSION) {
+  if (parts === undefined) {
     const advice = 'Keep overrides of kafkajs away from millrace. In a bundle, leave the millrace package external.';
     const message = `kafkaStreams needs its own kafkajs ${VERSION}, and found ${version}. ${advice}`;
     throw new MillraceError('DRIVER_MISSING', message);
   }
   const ignore = (): void => {};
   const silentLogger = { debug: ignore, info: ignore, warn: ignore, error: ignore, namespace: () => silentLogger };
-  return {
-    Broker: require('kafkajs/src/broker/index.js'),
-    ConnectionPool: require('kafkajs/src/network/connectionPool.js'),
-    Encoder: require('kafkajs/src/protocol/encoder.js'),
-    createSocket: require('kafkajs/src/network/socketFactory.js')(),
-    crc32c: require('kafkajs/src/protocol/recordBatch/crc32C/crc32C.js'),
-    errorFromCode: require('kafkajs/src/protocol/error.js').createErrorFromCode,
-    tokenRequest: require('kafkajs/src/protocol/sasl/oauthBearer/request.js'),
-    silentLogger,
-  };
+  return { ...parts, silentLogger };
 }
 
 /** The codes that can reach us and are newer than kafkajs. Both pass once the brokers agree about the topic. */

@@ -1,5 +1,6 @@
 import { promisify } from 'node:util';
 import { gunzip, gzip } from 'node:zlib';
+import { importExternal, isBundled } from '../../../core/bundles.ts';
 import { MillraceError, messageOf } from '../../../core/errors.ts';
 import { LZ4_MAX_RATIO, lz4Size, snappyBlocks, snappySize, zstdSize } from './expansion.ts';
 
@@ -35,7 +36,7 @@ const LOADERS: Record<Compression, () => Promise<Compressor>> = {
   }),
 
   async snappy() {
-    const snappy = await import('snappy');
+    const snappy = await importExternal<typeof import('snappy')>('snappy', 'This Kafka codec');
     return {
       compress: (bytes) => snappy.compressSync(bytes),
       expand(bytes) {
@@ -47,7 +48,7 @@ const LOADERS: Record<Compression, () => Promise<Compressor>> = {
   },
 
   async lz4() {
-    const lz4 = await import('lz4-napi');
+    const lz4 = await importExternal<typeof import('lz4-napi')>('lz4-napi', 'This Kafka codec');
     return {
       compress: (bytes) => lz4.compressFrameSync(bytes),
       expand(bytes) {
@@ -58,7 +59,7 @@ const LOADERS: Record<Compression, () => Promise<Compressor>> = {
   },
 
   async zstd() {
-    const zstd = await import('@bokuweb/zstd-wasm');
+    const zstd = await importExternal<typeof import('@bokuweb/zstd-wasm')>('@bokuweb/zstd-wasm', 'This Kafka codec');
     await zstd.init();
     return {
       compress: (bytes) => asBuffer(zstd.compress(bytes, 3)),
@@ -84,6 +85,7 @@ export function compressor(name: Compression): Promise<Compressor> {
   let loading = loaded.get(name);
   if (loading === undefined) {
     loading = LOADERS[name]().catch((cause) => {
+      if (isBundled) throw cause;
       const advice = 'Install the dependencies again on this platform, with the optional ones.';
       throw new MillraceError('DRIVER_MISSING', `The ${name} codec could not be loaded. ${advice}`, { cause });
     });

@@ -2,6 +2,7 @@ import type { Envelope } from '../delivery/envelope.ts';
 import { hasCode, MillraceError } from '../errors.ts';
 import { MAX_RUN_EVENTS } from '../streams/observer.ts';
 import type { Listener, Subscription } from '../subscriptions/outside-subscription.ts';
+import { positionOf } from '../subscriptions/start.ts';
 import {
   ANONYMOUS,
   type StartOptions,
@@ -103,6 +104,11 @@ export class ClientSubscription implements Subscription {
     await this.#detach(false);
     this.#positions = new Map(starts as Starts);
     await this.#attach(undefined);
+  }
+
+  position(): StartOptions | undefined {
+    const [, namespace, key] = this.#stream;
+    return this.#ended ? undefined : positionOf({ namespace, key }, this.#log, [...(this.#positions ?? [])]);
   }
 
   /** Ends it from the client's side, and tells the listener why. */

@@ -33,7 +33,7 @@ export interface Subscription extends AsyncDisposable {
    * A start from which another subscription would go on where this one has got to. It keeps ahead of retention while
    * the stream is quiet. There is none once it has ended, or on a stream that cannot start from a token.
    */
-  position?(): StartOptions | undefined;
+  position(): StartOptions | undefined;
 }
 
 /** Who is listening. */

@@ -1,5 +1,6 @@
-import { storeStreams } from 'millrace';
-import { describe, expect, test } from 'vitest';
+import { connect, storeStreams } from 'millrace';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { freePort } from '../../support/scratch.ts';
 import { Notes, openSilo, serve } from './support.ts';
 
 const range = (count) => Array.from({ length: count }, (_, index) => index);
@@ -65,6 +66,17 @@ describe.each(['sse', 'socket'])('a reader by %s', (kind) => {
     for (const id of [stale, reader.frames[0].token])
       expect((await get('/streams/notes/alarms', { 'last-event-id': id })).status).toBe(410);
   });
+});
+
+test('a reader of a gateway on a client can resume from its start frame', async () => {
+  const silo = await openSilo({ grains: [], cluster: { port: await freePort() } });
+  const client = await connect({ seeds: [silo.address] });
+  onTestFinished(() => client.close());
+  const { socket } = await serve(client);
+  await silo.stream(Notes, 'a').nextBatch(['x', 'y']);
+  const [{ token }] = (await socket('/streams/notes/a?last=1')).frames;
+  await silo.stream(Notes, 'a').nextBatch(range(3));
+  await expect.poll((await socket(`/streams/notes/a?after=${token}`)).items).toEqual(['y', 0, 1, 2]);
 });
 
 test('a reader is given its position when the gateway closes', async () => {

@@ -35,6 +35,7 @@ export class Publishing extends Part {
 
   /** By number. Order holds within a `lane`, and `rank` is an event's place in the final rewind. */
   readonly events = new Map();
+  readonly #lastTrickled = new Map();
   #trickles = 0;
   #trickled = 0;
   #timer;
@@ -64,9 +65,14 @@ export class Publishing extends Part {
   #trickle() {
     const count = this.#trickled++;
     const [key, input] = [KEYS[count % KEYS.length], INPUTS[Math.floor(count / KEYS.length) % INPUTS.length]];
+    // A stream that is down gets no more, since the retries of a growing pile would starve the silos.
+    const last = this.#lastTrickled.get(`${input.namespace} ${key}`);
+    if (this.events.get(last)?.answeredAt === Number.POSITIVE_INFINITY) return;
     // From lap to lap a stream gets odd and even numbers, through one silo after another.
     const lap = Math.floor(count / KEYS.length / INPUTS.length);
-    this.#publish(lap, input, key, [FIRST_TRICKLED + 2 * count + (lap % 2)]);
+    const n = FIRST_TRICKLED + 2 * count + (lap % 2);
+    this.#lastTrickled.set(`${input.namespace} ${key}`, n);
+    this.#publish(lap, input, key, [n]);
   }
 
   #publish(silo, input, key, numbers) {

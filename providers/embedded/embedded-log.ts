@@ -60,7 +60,7 @@ export class EmbeddedLog implements Log {
       (database) => new Trimmer(environment, database, log, { ...this.#options, partitions }),
     );
     await trimmer.makeRoom();
-    const stopListening = environment.turns?.listen(() => this.#noticeAppends(environment, log));
+    const stopListening = environment.appendLock?.listen(() => this.#noticeAppends(environment, log));
     this.#open = { environment, log, partitions, trimmer, stopListening };
     const incarnation = stored.toString('latin1', numbersBytes(2));
     return { incarnation, partitions, maxEntryBytes: MAX_ENTRY_BYTES, deduplicates: true, indexesStreams: true };

@@ -6,7 +6,7 @@ import { type Change, Database } from './database.ts';
 import { Space } from './layout.ts';
 import { claim, newSeat, release } from './ownership.ts';
 import { Reserve } from './reserve.ts';
-import { Turns } from './turns.ts';
+import { TicketLock } from './ticket-lock.ts';
 
 const SWEEP_MS = 1000;
 /** LMDB uses a freed page again only after this many further commits. */
@@ -52,8 +52,8 @@ function bytesOf(changes: readonly Change[]): number {
 /** One service's hold on a data directory. All that is written while a commit is in flight shares the next flush. */
 export class Environment {
   readonly context: StoreContext;
-  /** Only a silo of a cluster has others to take turns with. */
-  readonly turns: Turns | undefined;
+  /** Only a silo of a cluster competes with others to append. */
+  readonly appendLock: TicketLock | undefined;
   readonly #path: string;
   readonly #reserve: Reserve;
   readonly #seat = newSeat();
@@ -67,7 +67,7 @@ export class Environment {
     this.#path = path;
     this.#reserve = new Reserve(path);
     this.context = context;
-    this.turns = context.shared ? new Turns(path, context.logger) : undefined;
+    this.appendLock = context.shared ? new TicketLock(path, context.logger) : undefined;
   }
 
   /** `look` sees one snapshot, and must not be async. */
@@ -76,7 +76,7 @@ export class Environment {
       this.#checkOpen(failure);
       const database = await this.#connected();
       this.#checkOpen(failure);
-      if (this.turns) database.refresh();
+      if (this.appendLock) database.refresh();
       return look(database);
     } catch (cause) {
       throw failureOf(failure, `Could not read ${this.#path}`, cause);
@@ -115,8 +115,8 @@ export class Environment {
 
   async open(): Promise<void> {
     await this.#connected();
-    if (this.turns === undefined) return;
-    this.turns.open();
+    if (this.appendLock === undefined) return;
+    this.appendLock.open();
     // A process that dies in a read pins its snapshot, and no page is used again until someone notices.
     const sweep = () => this.read('STORE_UNAVAILABLE', ({ lmdb }) => lmdb.readerCheck()).catch(() => {});
     this.#sweeper = setInterval(sweep, SWEEP_MS).unref();
@@ -127,7 +127,7 @@ export class Environment {
     clearInterval(this.#sweeper);
     await this.#writing;
     await this.#reserve.settled;
-    this.turns?.close();
+    this.appendLock?.close();
     const database = await this.#database?.catch(() => undefined);
     if (database === undefined) return;
     // A full disk must not keep a silo from stopping, and a record that is left behind names a process that will end.
@@ -172,8 +172,8 @@ export class Environment {
       await setImmediate();
       await setImmediate();
       // Records seldom have two writers, but every silo appends to every partition.
-      const contested = this.turns !== undefined && this.#queue.some((job) => job.failure === 'LOG_UNAVAILABLE');
-      const endTurn = contested ? await this.turns?.take() : undefined;
+      const contested = this.appendLock !== undefined && this.#queue.some((job) => job.failure === 'LOG_UNAVAILABLE');
+      const releaseLock = contested ? await this.appendLock?.acquire() : undefined;
       const jobs = this.#queue;
       this.#queue = [];
       try {
@@ -183,7 +183,7 @@ export class Environment {
         for (const job of jobs) if (!job.frees) job.reject(error);
         await this.#rescue(jobs.filter((job) => job.frees));
       }
-      endTurn?.();
+      releaseLock?.();
     } while (this.#queue.length > 0);
     this.#writing = undefined;
   }

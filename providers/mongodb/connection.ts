@@ -3,7 +3,7 @@ import { type ErrorCode, MillraceError, messageOf } from '../../core/errors.ts';
 import { ignore } from '../../core/waiting.ts';
 import { createClient, type Waits } from './client.ts';
 import type { MongoStoreOptions } from './options.ts';
-import { foundNoServer, isNotPrimary, Patience } from './patience.ts';
+import { foundNoServer, isNotPrimary, RequestTimeouts } from './request-timeouts.ts';
 import { redact } from './secrets.ts';
 
 export const DUPLICATE_KEY = 11_000;
@@ -34,7 +34,7 @@ type Query = (options: { session: ClientSession; signal: AbortSignal }) => { toA
 /** One database, written and read by majority, with a bound on every wait and no credentials in its errors. */
 export class Connection {
   readonly waits: Waits;
-  readonly #patience: Patience;
+  readonly #timeouts: RequestTimeouts;
   readonly #url: string;
   readonly #client: MongoClient;
   readonly #db: Db;
@@ -50,13 +50,13 @@ export class Connection {
     this.#url = options.url;
     this.#client = client;
     this.#db = client.db(options.database);
-    this.#patience = new Patience(client, waits);
+    this.#timeouts = new RequestTimeouts(client, waits);
   }
 
   /** Resolves with whether the server stands alone, outside any replica set. */
   async connect(): Promise<{ standalone: boolean }> {
     const connecting = this.#client.connect();
-    await this.#patience
+    await this.#timeouts
       .bounded(() => connecting)
       .catch((error) => {
         // Connecting takes no signal, so it may yet succeed after the client has been closed.
@@ -83,7 +83,7 @@ export class Connection {
   }
 
   #ask<T>(request: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    return this.#patience.throughElection(() => this.#patience.bounded(request));
+    return this.#timeouts.throughElection(() => this.#timeouts.bounded(request));
   }
 
   /** Runs `work`, and turns the driver's errors into ours. */
@@ -110,7 +110,7 @@ export class Connection {
       return await this.#send(command(false), false);
     } catch (error) {
       if (foundNoServer(error)) throw error;
-      return await this.#patience.throughElection(() => this.#send(command(true), true), began);
+      return await this.#timeouts.throughElection(() => this.#send(command(true), true), began);
     }
   }
 
@@ -122,7 +122,7 @@ export class Connection {
 
   async #send(command: Document, resent: boolean): Promise<WriteReply> {
     const writeConcern = { w: 'majority', j: true, wtimeout: this.waits.timeoutMs };
-    const reply = await this.#patience.bounded((signal) => this.#db.command({ ...command, writeConcern }, { signal }));
+    const reply = await this.#timeouts.bounded((signal) => this.#db.command({ ...command, writeConcern }, { signal }));
     // A primary that steps down in the middle of a command says so in the statement that it had reached.
     const failure = reply.writeConcernError ?? reply.writeErrors?.find(isNotPrimary);
     if (failure !== undefined) throw Object.assign(new Error(failure.errmsg), { code: failure.code });
@@ -158,7 +158,7 @@ export class Connection {
     const stream = this.#db.collection(collection).watch<Document, T>(pipeline, { maxAwaitTimeMS });
     // A change stream takes no signal, so one that hangs can only be left behind.
     return {
-      next: () => this.#patience.bounded(() => stream.tryNext()),
+      next: () => this.#timeouts.bounded(() => stream.tryNext()),
       close: () => void stream.close().catch(ignore),
     };
   }

@@ -33,20 +33,30 @@ export interface Pack extends PackOutline {
   readonly blocks: readonly unknown[];
 }
 
+/** How often a partition's writers have asked the others to back off, and the pause that was last asked for. */
+interface BackoffRequests {
+  readonly count: number;
+  readonly pauseMs: number;
+}
+
+/** The stored key of a head's backoff requests, which are kept by partition. */
+const BACKOFF_REQUESTS = 'pleas';
+
 export interface Head {
   readonly format: number;
   readonly incarnation: string;
   readonly partitions: number;
   /** By partition, the last pack that retention has passed. */
   readonly starts: Readonly<Record<number, Mark>>;
-  /** By partition, how often a writer has asked the others to let it have a turn, and the pause that it last asked for. */
-  readonly pleas: Readonly<Record<number, { readonly count: number; readonly pauseMs: number }>>;
+  readonly [BACKOFF_REQUESTS]: Readonly<Record<number, BackoffRequests>>;
 }
 
 export const logPrefix = (serviceId: string): string => `log.${serviceId}/`;
 
 export const ORIGIN: Mark = { end: 0, bytes: 0, timestamp: 0 };
 export const startOf = (head: Head, partition: number): Mark => head.starts[partition] ?? ORIGIN;
+export const backoffRequestsOf = (head: Head, partition: number): BackoffRequests | undefined =>
+  head[BACKOFF_REQUESTS][partition];
 
 /** Where a partition ends, given its last pack and a head that was read after it. */
 export function tailOf(head: Head, partition: number, last: PackOutline | undefined): Mark {
@@ -58,12 +68,12 @@ const isMark = (mark: Mark | undefined): boolean => areCounts(mark?.end, mark?.b
 
 const isOutline = (pack: PackOutline): boolean => isMark(pack) && areCounts(pack.offset) && pack.offset < pack.end;
 
-const isHead = ({ incarnation, partitions, starts, pleas }: Head): boolean =>
+const isHead = ({ incarnation, partitions, starts, [BACKOFF_REQUESTS]: backoffRequests }: Head): boolean =>
   typeof incarnation === 'string' &&
   areCounts(partitions - 1, partitions, MAX_PARTITIONS - partitions) &&
   isObject(starts) &&
   Object.values<Mark>(starts).every(isMark) &&
-  isObject(pleas);
+  isObject(backoffRequests);
 
 const HEAD = { _id: 'head' };
 // Both indexes hold a pack's whole outline, so that only a reader of entries makes the server load a pack.
@@ -88,14 +98,20 @@ export class LogCollection {
       { name: 'times', key: BY_TIME },
     ];
     await this.connection.apply({ createIndexes: this.name, indexes });
-    const head: Head = { format: FORMAT, incarnation: randomUUID(), partitions, starts: {}, pleas: {} };
+    const head: Head = { format: FORMAT, incarnation: randomUUID(), partitions, starts: {}, [BACKOFF_REQUESTS]: {} };
     await this.connection.apply({ update: this.name, updates: [{ q: HEAD, u: { $setOnInsert: head }, upsert: true }] });
     return await this.head();
   }
 
-  /** With a partition, it leaves out the starts and pleas of the others. */
+  /** With a partition, it leaves out the starts and backoff requests of the others. */
   async head(partition?: number): Promise<Head> {
-    const own = { format: 1, incarnation: 1, partitions: 1, [`starts.${partition}`]: 1, [`pleas.${partition}`]: 1 };
+    const own = {
+      format: 1,
+      incarnation: 1,
+      partitions: 1,
+      [`starts.${partition}`]: 1,
+      [`${BACKOFF_REQUESTS}.${partition}`]: 1,
+    };
     const projection = partition === undefined ? {} : own;
     const [head] = await this.connection.find<Head>(this.name, HEAD, { projection, limit: 1 });
     this.#incarnation ??= head?.incarnation;
@@ -199,8 +215,9 @@ export class LogCollection {
     return this.connection.apply({ update: this.name, updates });
   }
 
-  plead(partition: number, pauseMs: number): Promise<void> {
-    const u = { $inc: { [`pleas.${partition}.count`]: 1 }, $set: { [`pleas.${partition}.pauseMs`]: pauseMs } };
+  requestBackoff(partition: number, pauseMs: number): Promise<void> {
+    const path = `${BACKOFF_REQUESTS}.${partition}`;
+    const u = { $inc: { [`${path}.count`]: 1 }, $set: { [`${path}.pauseMs`]: pauseMs } };
     return this.connection.apply({ update: this.name, updates: [{ q: HEAD, u }] });
   }
 }

@@ -1,13 +1,13 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { hasCode } from '../../core/errors.ts';
 import type { LogClock } from './log-clock.ts';
-import { type LogCollection, startOf, tailOf } from './log-collection.ts';
+import { backoffRequestsOf, type LogCollection, startOf, tailOf } from './log-collection.ts';
 import type { LogTails } from './log-tails.ts';
 
 /** After a longer pause a writer looks before it inserts, since retention may have passed the end that it knew. */
 const TRUST_TAIL_MS = 1000;
-const LOSSES_BEFORE_PLEA = 3;
-/** A plea is heard only after the others' next append, which may cost us one more try. */
+const CONFLICTS_BEFORE_BACKOFF_REQUEST = 3;
+/** A backoff request is seen only after the others' next append, which may cost us one more try. */
 const TRIES_IN_PAUSE = 2;
 const MAX_PAUSE_MS = 1000;
 
@@ -20,7 +20,7 @@ export class PartitionWriter {
   readonly #clock: LogClock;
   readonly #partition: number;
   #wroteAt = Number.NEGATIVE_INFINITY;
-  #pleas: number | undefined;
+  #backoffRequestsSeen: number | undefined;
   #pauseMs = 0;
 
   constructor(collection: LogCollection, tails: LogTails, clock: LogClock, partition: number) {
@@ -33,18 +33,18 @@ export class PartitionWriter {
   /** Resolves with the offset of the pack's first entry. */
   async append(count: number, blocks: readonly Uint8Array[], bytes: number): Promise<number> {
     const partition = this.#partition;
-    // The last winner knows the end without asking, so it would keep winning if it never stood back.
+    // The last winner knows the end without asking, so it would keep winning if it never backed off.
     if (this.#pauseMs > 0) await delay(this.#pauseMs);
     const began = performance.now();
     const { timeoutMs, primaryMs } = this.#collection.connection.waits;
     const deadline = began + timeoutMs + primaryMs;
     try {
-      for (let losses = 0; performance.now() < deadline; losses++) {
-        if (losses >= LOSSES_BEFORE_PLEA) {
-          const tryMs = (performance.now() - began) / losses;
-          await this.#collection.plead(partition, Math.min(MAX_PAUSE_MS, Math.ceil(TRIES_IN_PAUSE * tryMs)));
+      for (let conflicts = 0; performance.now() < deadline; conflicts++) {
+        if (conflicts >= CONFLICTS_BEFORE_BACKOFF_REQUEST) {
+          const tryMs = (performance.now() - began) / conflicts;
+          await this.#collection.requestBackoff(partition, Math.min(MAX_PAUSE_MS, Math.ceil(TRIES_IN_PAUSE * tryMs)));
         }
-        if (losses > 0 || performance.now() - this.#wroteAt > TRUST_TAIL_MS) await this.#findTail();
+        if (conflicts > 0 || performance.now() - this.#wroteAt > TRUST_TAIL_MS) await this.#findTail();
         await this.mendStamps();
         const tail = this.#tails.of(partition);
         const pack = {
@@ -77,7 +77,7 @@ export class PartitionWriter {
   async #findTail(): Promise<void> {
     const last = await this.#collection.outlineAt(this.#partition);
     const head = await this.#collection.head(this.#partition);
-    this.#pleas = head.pleas[this.#partition]?.count;
+    this.#backoffRequestsSeen = backoffRequestsOf(head, this.#partition)?.count;
     this.#tails.advance(this.#partition, tailOf(head, this.#partition, last));
   }
 
@@ -93,9 +93,10 @@ export class PartitionWriter {
       this.#tails.advance(this.#partition, start);
       throw new Error(`retention passed offset ${offset} of partition ${this.#partition} while it was being written`);
     }
-    const plea = head.pleas[this.#partition];
-    this.#pauseMs = plea && plea.count !== this.#pleas ? Math.min(plea.pauseMs, MAX_PAUSE_MS) : 0;
-    this.#pleas = plea?.count;
+    const requests = backoffRequestsOf(head, this.#partition);
+    this.#pauseMs =
+      requests && requests.count !== this.#backoffRequestsSeen ? Math.min(requests.pauseMs, MAX_PAUSE_MS) : 0;
+    this.#backoffRequestsSeen = requests?.count;
     this.#wroteAt = performance.now();
   }
 }

@@ -41,7 +41,7 @@ test('appends from three processes are dense, in order for each, and free of dup
   expect(await idsOf(log, 'k')).toEqual(count(0, 60));
 });
 
-test('large appends get their turn beside processes that never stop making small ones', async () => {
+test('large appends are not starved by processes that never stop making small ones', async () => {
   const dir = scratchDir();
   const programs = await startShared(dir, 2);
   const { log } = await openLog(dir, { shared: true });
@@ -72,7 +72,7 @@ test("a waiting read hears another process's append with no poll, however much t
   expect((await store.read(['large']))[0].value.length).toBe(16_000_000);
 });
 
-test('a waiting read still hears of an append when the folder of turns is gone', async () => {
+test('a waiting read still hears of an append when the folder of lock tickets is gone', async () => {
   const dir = scratchDir();
   const { log } = await openLog(dir, { shared: true });
   const [program] = await startShared(dir, 1);

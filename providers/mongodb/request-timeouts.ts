@@ -34,7 +34,7 @@ interface Term {
 export const foundNoServer = (error: unknown): boolean => Object(error).name === NO_SERVER;
 
 /** Decides how long a request waits: through an election, but not for a deployment of which no member answers. */
-export class Patience {
+export class RequestTimeouts {
   readonly #waits: Waits;
   /** Since when no member has answered, and the last reason. */
   #silence: { since: number; reason: string | undefined } | undefined = { since: 0, reason: undefined };

@@ -1,20 +1,20 @@
-// How the silos that share a directory take turns at its logs, and hear of each other's appends.
+// A first-come, first-served lock on the logs of a shared directory, through which silos also hear of each other's appends.
 //
-// An append is planned on a snapshot and refused if another came first, so without turns a busy silo would keep a slower
-// one out for ever. Each takes a numbered ticket, which is an empty file, and goes when no lower one is left. Turns only
-// make things fair: a commit is safe without one, so any trouble with the tickets means going ahead.
+// An append is planned on a snapshot and refused if another came first, so without the lock a busy silo would starve a
+// slower one. Each takes a numbered ticket, which is an empty file, and holds the lock when no lower one is left. The lock
+// only makes things fair: a commit is safe without it, so any trouble with the tickets means going ahead.
 import { closeSync, type FSWatcher, mkdirSync, openSync, readdirSync, unlinkSync, watch } from 'node:fs';
 import { join } from 'node:path';
 import type { Logger } from '../../core/ports/logger.ts';
 
-/** A silo that keeps its turn this long has died or frozen, and loses it. */
-const PATIENCE_MS = 1000;
+/** A silo that holds the lock this long has died or frozen, and loses it. */
+const LOCK_TIMEOUT_MS = 1000;
 /** For an append whose silo died before it gave up its ticket. */
 const SLOW_POLL_MS = 1000;
 /** While in the queue, and where the system cannot watch the folder. */
 const QUICK_POLL_MS = 25;
 
-export class Turns {
+export class TicketLock {
   readonly #folder: string;
   readonly #logger: Logger;
   readonly #listeners = new Set<() => void>();
@@ -38,14 +38,14 @@ export class Turns {
     }
   }
 
-  /** Calls `listener` after each turn, and at other times too, until the function that it returns is called. */
+  /** Calls `listener` after each release, and at other times too, until the function that it returns is called. */
   listen(listener: () => void): () => void {
     this.#listeners.add(listener);
     return () => this.#listeners.delete(listener);
   }
 
-  /** Waits for this silo's turn, and gives the function that ends it. It never rejects. */
-  async take(): Promise<() => void> {
+  /** Waits for the lock, and gives the function that releases it. It never rejects. */
+  async acquire(): Promise<() => void> {
     const ticket = this.#draw();
     if (ticket === undefined) return () => {};
     let holder: number | undefined;
@@ -54,7 +54,7 @@ export class Turns {
       const first = Math.min(ticket, ...this.#tickets());
       if (first === ticket) break;
       if (first !== holder) [holder, since] = [first, performance.now()];
-      if (performance.now() - since < PATIENCE_MS) await this.#nextChange();
+      if (performance.now() - since < LOCK_TIMEOUT_MS) await this.#nextChange();
       else if (!this.#discard(first)) break;
     }
     return () => void this.#discard(ticket);

@@ -1,4 +1,6 @@
 import { MillraceError } from '../../core/errors.ts';
+import type { ProviderContext } from '../../core/ports/provider.ts';
+import { recordKeys } from '../../core/storage/layout.ts';
 import type { Cluster } from './client/cluster.ts';
 import type { Committed, ConsumerGroup } from './consumer-group.ts';
 import type { Offsets } from './offsets.ts';
@@ -8,9 +10,18 @@ export class GroupStart {
   readonly #cluster: Cluster;
   readonly #offsets: Offsets;
   readonly #group: ConsumerGroup;
+  readonly #context: Pick<ProviderContext, 'name' | 'store'>;
   #reading: Promise<Map<number, Committed>> | undefined;
+  #isTakenOver = false;
+  #hasWarned = false;
 
-  constructor(cluster: Cluster, offsets: Offsets, group: ConsumerGroup) {
+  constructor(
+    cluster: Cluster,
+    offsets: Offsets,
+    group: ConsumerGroup,
+    context: Pick<ProviderContext, 'name' | 'store'>,
+  ) {
+    this.#context = context;
     this.#cluster = cluster;
     this.#offsets = offsets;
     this.#group = group;
@@ -30,6 +41,22 @@ export class GroupStart {
       `stands at offset ${offset} in partition ${partition}, whose committed records end at ${bounds.end}`,
       "Reset the group's offsets, or wait for an open transaction to end.",
     );
+  }
+
+  /** Whether the provider has an implicit subscription yet, on any silo. Until then the group's offsets are still needed. */
+  async isTakenOver(): Promise<boolean> {
+    if (this.#isTakenOver || this.#reading !== undefined) return true;
+    const { name, store } = this.#context;
+    const declared = await store.scan(recordKeys.implicit(name, ''), { limit: 1 });
+    this.#isTakenOver ||= declared.length > 0;
+    if (!this.#isTakenOver && !this.#hasWarned) {
+      this.#hasWarned = true;
+      this.#cluster.logger.warn(
+        { topic: this.#cluster.topic.name, group: this.#group.id },
+        'Only implicit subscriptions begin at the offsets of the consumer group in fromGroup, and this provider has none yet. The group is left as it is until it has one.',
+      );
+    }
+    return this.#isTakenOver;
   }
 
   async #read(): Promise<Map<number, Committed>> {

@@ -79,7 +79,9 @@ export class KafkaLog implements Log {
         writer: new TopicWriter(cluster, offsets, fullBatchBytes),
         progress: groupId === false ? undefined : new ProgressMirror(cluster, new ConsumerGroup(cluster, groupId)),
         start:
-          fromGroup === undefined ? undefined : new GroupStart(cluster, offsets, new ConsumerGroup(cluster, fromGroup)),
+          fromGroup === undefined
+            ? undefined
+            : new GroupStart(cluster, offsets, new ConsumerGroup(cluster, fromGroup), this.#context),
       };
       return infoOf(cluster.settings, metadata, maxBatchBytes);
     } catch (error) {
@@ -126,7 +128,11 @@ export class KafkaLog implements Log {
   }
 
   async reportProgress(partition: number, offset: number): Promise<void> {
-    await this.#opened().progress?.report(partition, offset);
+    const { start, progress } = this.#opened();
+    const { groupId, fromGroup } = this.#cluster.settings;
+    // With nothing subscribed, progress is the topic's end, and the first subscription would begin there.
+    if (start !== undefined && !(await start.isTakenOver()) && groupId === fromGroup) return;
+    await progress?.report(partition, offset);
   }
 
   async close(): Promise<void> {

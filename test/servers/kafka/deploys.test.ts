@@ -6,7 +6,7 @@ import { markMongoRestored, mongoStore } from 'millrace/mongodb';
 import { expect, onTestFinished, test } from 'vitest';
 import { placesOf, testCluster } from '../../core/cluster/harness.ts';
 import { coded, errorOf, testSilo } from '../../core/support.ts';
-import { scratchDir } from '../../support/scratch.ts';
+import { recordingLogger, scratchDir } from '../../support/scratch.ts';
 import { uniqueTopic } from '../support/kafka.ts';
 import { privateMongoServer, uniqueDatabase, withMongo } from '../support/mongodb.ts';
 import { createTopic, deleteTopic, foreignProducer, range, useKafka, withAdmin } from './support.ts';
@@ -95,9 +95,17 @@ test("a silo begins at a consumer group's offsets, carries the group on, and res
         partitions: offsets.map((offset, partition) => ({ partition, offset: `${offset}` })),
       }),
     );
-  const start = () => testSilo(pipeline(), { store, providers: providers({ fromGroup: group, groupId: group }) });
+  const logger = recordingLogger();
+  const start = (grains = pipeline()) =>
+    testSilo(grains, { store, logger, providers: providers({ fromGroup: group, groupId: group }) });
   await order(keys, range(4));
   await moveGroup(3, 1);
+
+  // A cluster gets a new provider one release before the grains that use it.
+  const early = await start([]);
+  await early.drain();
+  await early.stop();
+  expect(await committed(group, orders)).toEqual([3, 1]);
 
   const first = await start();
   await first.drain();
@@ -114,6 +122,7 @@ test("a silo begins at a consumer group's offsets, carries the group on, and res
     [1, 2, 3, 4, 5],
   ]);
   await expect.poll(() => committed(group, orders)).toEqual([6, 6]);
+  expect(logger.lines.filter(({ message }) => message.includes('has none yet'))).toHaveLength(1);
 });
 
 test("topics with an asynchronous codec keep each stream's order through its outage and a handover", async () => {

@@ -1,4 +1,5 @@
 // Cuts the input of `publish` into events. Each is sent as it was written, and only parsed to see that it is JSON.
+import { JsonSplitter } from '../shared/json-splitter.ts';
 import { HEAP_BYTES, weighJson } from '../shared/memory.ts';
 import { Failure } from './failure.ts';
 import { linesOf } from './lines.ts';
@@ -64,39 +65,36 @@ export async function* readValues(chunks: AsyncIterable<string>): AsyncGenerator
   if (document !== undefined) yield [checked(document, 'the value', 'The input is neither JSON nor JSON Lines')];
 }
 
-/** The members of one JSON array of any length. It follows only strings and brackets, to find where each ends. */
+/** The members of one JSON array of any length. */
 export async function* readMembers(chunks: AsyncIterable<string>): AsyncGenerator<Event[]> {
   const notArray = (): Failure => invalid('With --batch, the input must be one JSON array.');
-  let [depth, count, member] = [0, 0, ''];
-  let [isInString, isEscaped, isClosed] = [false, false, false];
+  const events: Event[] = [];
+  let [count, isOpen, isClosed] = [0, false, false];
+  const splitter = new JsonSplitter({
+    maxLength: MAX_EVENT_LENGTH,
+    isLenient: false,
+    startsValue(character) {
+      if (isOpen) return true;
+      if (character === '[' && !isClosed) isOpen = true;
+      else if (character.trim() !== '') throw notArray();
+      return false;
+    },
+    isSeparator: (character) => character === ',' || character === ']',
+    onValue(text, _line, separator) {
+      const json = text.trim();
+      if (separator === ']') [isOpen, isClosed] = [false, true];
+      if (isClosed && count === 0 && json === '') return;
+      events.push(checked(json, `member ${++count}`, `Member ${count} is not JSON`));
+    },
+  });
   for await (const chunk of chunks) {
-    const events: Event[] = [];
-    let start = 0;
     try {
-      for (let at = 0; at < chunk.length; at++) {
-        const character = chunk[at] as string;
-        if (isInString) {
-          isInString = isEscaped || character !== '"';
-          isEscaped = !isEscaped && character === '\\';
-        } else if (depth === 0) {
-          if (character === '[' && !isClosed) [depth, start] = [1, at + 1];
-          else if (character.trim() !== '') throw notArray();
-        } else if (depth === 1 && (character === ',' || character === ']')) {
-          const json = (member + chunk.slice(start, at)).trim();
-          [member, start] = ['', at + 1];
-          if (character === ']') [depth, isClosed] = [0, true];
-          if (isClosed && count === 0 && json === '') continue;
-          events.push(checked(json, `member ${++count}`, `Member ${count} is not JSON`));
-        } else if (character === '"') isInString = true;
-        else if (character === '[' || character === '{') depth++;
-        else if (depth > 1 && (character === ']' || character === '}')) depth--;
-      }
+      splitter.push(chunk);
     } finally {
       // Those before a bad member are published, as the lines before a bad line are.
-      yield events;
+      yield events.splice(0);
     }
-    if (depth > 0) member += chunk.slice(start);
-    checkLength(member, `member ${count + 1}`);
+    checkLength(splitter.openValue?.text ?? '', `member ${count + 1}`);
   }
-  if (!isClosed) throw depth === 0 ? notArray() : invalid(`The array is cut short, in member ${count + 1}.`);
+  if (!isClosed) throw isOpen ? invalid(`The array is cut short, in member ${count + 1}.`) : notArray();
 }

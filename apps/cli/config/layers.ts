@@ -1,9 +1,9 @@
 import { readFileSync, type Stats, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { quoted } from '../../shared/terminal.ts';
+import { strictEncoding } from '../../shared/text.ts';
 import { Failure } from '../failure.ts';
 import type { Flags } from '../invocation.ts';
-import { encodingOf } from '../lines.ts';
 import { ALL_KEYS, isKey, type Key, specOf, variableOf } from './keys.ts';
 
 /** A value, not yet validated, and where it was given. */
@@ -69,7 +69,7 @@ function readText(file: string): string | undefined {
     const { code, message } = error as NodeJS.ErrnoException;
     invalid(`The configuration file ${file} cannot be read: ${code ?? message}.`);
   }
-  return new TextDecoder(encodingOf(bytes)).decode(bytes);
+  return new TextDecoder(strictEncoding(bytes)).decode(bytes);
 }
 
 function readJson(file: string, required: boolean): object {

@@ -1,7 +1,7 @@
 import { quoted } from '../../shared/terminal.ts';
+import { UNDECODED } from '../../shared/text.ts';
 import { type DecimalMark, isMissing, plainNumber, provenMark, type Spelling, spellingOf } from './numbers.ts';
 import { nameProblem, type ReadOptions, requireDecoded, unreadable } from './row.ts';
-import { UNDECODED } from './text.ts';
 
 const HEX = /^[\da-f]{6,}$/i;
 const IP_ADDRESS = /^((25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(\.(?!$)|$)){4}$/;

@@ -1,3 +1,4 @@
+import { LineSplitter } from '../../shared/text.ts';
 import { LIMITS } from '../limits.ts';
 
 export interface Line {
@@ -16,13 +17,11 @@ export const clip = (text: string): string => (isTooLong(text) ? text.slice(0, L
 export const isRemark = (text: string): boolean => /^\s*(```|\/\/|#)/.test(text);
 
 export async function* splitLines(chunks: AsyncIterable<string>): AsyncGenerator<Line[]> {
+  const splitter = new LineSplitter(LIMITS.rowCharacters);
   let line = 0;
-  let rest = '';
   for await (const chunk of chunks) {
-    const texts = chunk.split('\n');
-    texts[0] = isTooLong(rest) ? rest : rest + texts[0];
-    rest = texts.pop() as string;
+    const texts = splitter.push(chunk);
     if (texts.length > 0) yield texts.map((text) => ({ line: ++line, text: clip(text), open: false }));
   }
-  if (rest !== '') yield [{ line: line + 1, text: clip(rest), open: true }];
+  if (splitter.rest !== '') yield [{ line: line + 1, text: clip(splitter.rest), open: true }];
 }

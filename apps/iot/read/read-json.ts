@@ -1,9 +1,9 @@
 import { quoted } from '../../shared/terminal.ts';
 import { isShortName, LIMITS } from '../limits.ts';
 import { findKey, JsonRecords, parseObject, walk } from './json-record.ts';
-import { JsonSplitter, type Piece } from './json-splitter.ts';
 import { isRemark, type Line, splitLines } from './lines.ts';
 import { peek } from './peek.ts';
+import { type Piece, RecordFinder } from './record-finder.ts';
 import { listNames, type ReadOptions, type Row, unreadable } from './row.ts';
 
 const KEY_SEARCH_ROWS = 1_000;
@@ -13,14 +13,14 @@ const USUAL_NAMES = /(^|\.)(data|rows|records|items|results?|readings|events|val
 
 /** The path of the array of records that a lone object wraps, or nothing if the object is itself the record. */
 function findWrapped(start: string, { key, note }: ReadOptions): string | undefined {
-  const [first, second] = new JsonSplitter(false).push(start);
+  const [first, second] = new RecordFinder(false).push(start);
   if (second !== undefined || !/^\s*\{/.test(start.replace(/^[ \t]*(```|\/\/|#).*/gm, ''))) return undefined;
   const outer = first && parseObject(first.text);
   if (typeof outer === 'object' && key !== undefined && findKey(outer, key)) return undefined;
 
   const all = new Set<string>();
   const keyed = new Set<string>();
-  for (const { path, text } of new JsonSplitter(true).push(start)) {
+  for (const { path, text } of new RecordFinder(true).push(start)) {
     const record = keyed.has(path) || !text.startsWith('{') ? '' : parseObject(text);
     if (typeof record === 'string') continue;
     all.add(path);
@@ -53,7 +53,7 @@ async function* documentRecords(source: AsyncIterable<string>, options: ReadOpti
     return length >= sampleLength;
   });
   const wanted = options.records ?? findWrapped(head.join('').slice(0, sampleLength), options);
-  const splitter = new JsonSplitter(wanted !== undefined);
+  const finder = new RecordFinder(wanted !== undefined);
   const others = new Set<string>();
   let hasFound = false;
   const isWanted = ({ path, text, line }: Piece): boolean => {
@@ -65,8 +65,8 @@ async function* documentRecords(source: AsyncIterable<string>, options: ReadOpti
     }
     return false;
   };
-  for await (const chunk of all) yield splitter.push(chunk).filter(isWanted);
-  yield splitter.end().filter(isWanted);
+  for await (const chunk of all) yield finder.push(chunk).filter(isWanted);
+  yield finder.end().filter(isWanted);
   if (options.records !== undefined && !hasFound) {
     const rest = others.size > 0 ? ` There are some in ${listNames([...others])}.` : '';
     throw unreadable(`There are no records in ${quoted(options.records)}.${rest}`);

@@ -1,7 +1,7 @@
 import { MillraceError } from 'millrace';
 import { quoted, whole } from '../../shared/terminal.ts';
+import { UNDECODED } from '../../shared/text.ts';
 import { isShortName, LIMITS } from '../limits.ts';
-import { UNDECODED } from './text.ts';
 
 /** A field's name and its values in one row: several when they come from an array. */
 export type Field = [name: string, ...values: number[]];

@@ -37,6 +37,14 @@ export class GrainProblem extends Problem {
   }
 }
 
+/** Stands for a codec's error whose text is kept from the caller. The log gets the error itself. */
+export class CodecProblem extends Problem {
+  constructor(thrown: Error, ...told: ConstructorParameters<typeof Problem>) {
+    super(...told);
+    this.cause = thrown;
+  }
+}
+
 export const badRequest = (detail: string): Problem => new Problem(400, 'INVALID_ARGUMENT', detail);
 
 const STATUS: Partial<Record<ErrorCode, number>> = {
@@ -122,12 +130,13 @@ export function reporter(logger: Logger | undefined): Report {
   return (error, request) => {
     const problem = problemOf(error);
     const ofGrain = problem instanceof GrainProblem;
+    const standsIn = ofGrain || problem instanceof CodecProblem;
     const isGoodbye = error === problem && problem.code === 'SILO_STOPPED';
-    if ((problem.status < 500 && !ofGrain) || isGoodbye) return problem;
+    if ((problem.status < 500 && !standsIn) || isGoodbye) return problem;
     const kind = ofGrain ? problem.kind : problem.code;
     if (performance.now() < (loggedAt.get(kind) ?? -Infinity) + 1000) return problem;
     loggedAt.set(kind, performance.now());
-    const cause = ofGrain ? problem.cause : error;
+    const cause = standsIn ? problem.cause : error;
     const withStack = ofGrain || problem.status === 500;
     // The route stands for the URL, which may hold a token.
     const fields = {

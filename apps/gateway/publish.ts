@@ -1,9 +1,10 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
+import { MillraceError } from 'millrace';
 import { digest } from './access.ts';
 import { type Body, NO_BODY, parseBatch, parseJson } from './body.ts';
 import { type Caller, contextOf } from './caller.ts';
 import type { Context } from './context.ts';
-import { badRequest } from './problem.ts';
+import { badRequest, CodecProblem, problemOf } from './problem.ts';
 import { parameters, type StreamRequest } from './query.ts';
 
 const MAX_KEY_LENGTH = 256;
@@ -35,9 +36,18 @@ export async function publish(context: Context, request: StreamRequest, reply: F
     context.hold(0, items.length * EVENT_BYTES, weight);
     weight += items.length * EVENT_BYTES;
     return context.outflow.answer(reply, JSON.stringify({ tokens: await stream.nextBatch(items, options) }));
+  } catch (error) {
+    throw disclosed(context, error);
   } finally {
     context.release(1, weight);
   }
+}
+
+/** An event that cannot be encoded is refused in the words of the provider's codec, which is the server's own code. */
+function disclosed({ disclose }: Context, error: unknown): unknown {
+  if (!(error instanceof MillraceError) || error.code !== 'NOT_STORABLE') return error;
+  const { message } = disclose(error);
+  return message === error.message ? error : new CodecProblem(error, problemOf(error).status, error.code, message);
 }
 
 /** The digest keeps one caller's keys from cancelling another's events, the app's own, or an item of a batch. */

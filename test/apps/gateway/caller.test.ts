@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
-import { connect, Grain, MillraceError } from 'millrace';
+import { connect, Grain, MillraceError, storeStreams } from 'millrace';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../support/scratch.ts';
 import { Notes, openSilo, serve, setUp } from './support.ts';
@@ -154,4 +154,17 @@ test('hideErrors hides more, and error marks are treated as errors are', async (
         { name: 'Error', message: 'Plain.' },
       ]);
   }
+});
+
+test("a codec's refusal of a publish is hidden as a grain's error is, and then logged", async () => {
+  const encode = (kind) => Promise.reject(kind === 'system' ? unreadable() : new Error(`The ${kind} is wrong.`));
+  const provider = { ...storeStreams(), encoding: { encode, decode: String } };
+  const hideErrors = ({ message }) => message.includes('registry');
+  const { post, logger } = await setUp({ hideErrors }, { providers: { default: provider } });
+  const refusal = async (kind) => (await post('/streams/notes/a', kind)).body;
+  expect((await refusal('field')).detail).toContain('The field is wrong.');
+  const hidden = { status: 422, code: 'NOT_STORABLE', detail: expect.stringContaining('keeps the reason') };
+  expect(await refusal('system')).toMatchObject(hidden);
+  expect(logger.lines.map(({ fields }) => fields.error)).toEqual([expect.stringContaining(MISSING)]);
+  expect(await refusal('registry')).toMatchObject(hidden);
 });

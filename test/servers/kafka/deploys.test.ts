@@ -9,7 +9,7 @@ import { coded, errorOf, testSilo } from '../../core/support.ts';
 import { recordingLogger, scratchDir } from '../../support/scratch.ts';
 import { uniqueTopic } from '../support/kafka.ts';
 import { privateMongoServer, uniqueDatabase, withMongo } from '../support/mongodb.ts';
-import { createTopic, deleteTopic, foreignProducer, range, useKafka, withAdmin } from './support.ts';
+import { commitAsConsumer, createTopic, deleteTopic, foreignProducer, range, useKafka, withAdmin } from './support.ts';
 
 const server = useKafka();
 const Orders = defineStream('orders', { provider: 'orders' });
@@ -87,19 +87,11 @@ const recordsIn = (topic) =>
 test("a silo begins at a consumer group's offsets, carries the group on, and restarts from its store", async () => {
   const { orders, providers, order } = await shop();
   const [group, store, keys] = [uniqueTopic('group'), memoryStore(), ['ann', 'bob']];
-  const moveGroup = (...offsets) =>
-    withAdmin(server.brokers, (admin) =>
-      admin.setOffsets({
-        groupId: group,
-        topic: orders,
-        partitions: offsets.map((offset, partition) => ({ partition, offset: `${offset}` })),
-      }),
-    );
   const logger = recordingLogger();
   const start = (grains = pipeline()) =>
     testSilo(grains, { store, logger, providers: providers({ fromGroup: group, groupId: group }) });
   await order(keys, range(4));
-  await moveGroup(3, 1);
+  await commitAsConsumer(server.brokers, group, orders, [3, 1]);
 
   // A cluster gets a new provider one release before the grains that use it.
   const early = await start([]);
@@ -114,7 +106,7 @@ test("a silo begins at a consumer group's offsets, carries the group on, and res
   expect(await committed(group, orders)).toEqual([4, 4]);
 
   await order(keys, [4, 5]);
-  await moveGroup(0, 5);
+  await commitAsConsumer(server.brokers, group, orders, [0, 5]);
   const second = await start();
   await second.drain();
   expect(await seen(second, 'second', keys)).toEqual([

@@ -69,6 +69,18 @@ export async function foreignProducer(brokers, options = {}) {
   return producer;
 }
 
+/** A kafkajs consumer joins the group, commits an offset for each partition, and leaves. */
+export async function commitAsConsumer(brokers, groupId, topic, offsets) {
+  const consumer = client(brokers).consumer({ groupId, maxWaitTimeInMs: 20 });
+  try {
+    await consumer.subscribe({ topic });
+    await consumer.run({ autoCommit: false, eachMessage: async () => {} });
+    await consumer.commitOffsets(offsets.map((offset, partition) => ({ topic, partition, offset: `${offset}` })));
+  } finally {
+    await consumer.disconnect();
+  }
+}
+
 export function createLog(options, logger = recordingLogger()) {
   return kafkaStreams(options).createLog({ name: 'default', serviceId: 'test', logger });
 }

@@ -74,7 +74,12 @@ describe('through a Schema Registry', () => {
     { schema: JSON.stringify({ type: 'record', name: 'Order', namespace: 'shop', fields }) },
     { schemaType: 'PROTOBUF', schema: 'syntax = "proto3"; message Order { string customer = 1; int32 total = 2; }' },
   ];
-  const clientOf = ({ host }) => new SchemaRegistry({ host, retry: { retries: 0 } });
+  const clientOf = ({ host }, timeout = 5000) =>
+    new SchemaRegistry({
+      host,
+      retry: { retries: 0 },
+      middlewares: [() => ({ request: (request) => request.enhance({ timeout }) })],
+    });
   const codecOf = (registry, id) => ({
     encode: (item) => registry.encode(id, item),
     decode: (bytes) => registry.decode(Buffer.from(bytes)),
@@ -103,13 +108,14 @@ describe('through a Schema Registry', () => {
 
   test.each([
     ['is gone', {}, undefined],
+    ['never answers a request', {}, 'silence'],
     ['answers 503, and the key is in the value', { keyField: 'customer' }, 503],
   ])("events wait, and the provider's status says why, while it %s", async (_, options, status) => {
     const registry = await schemaRegistry(schemas);
     const value = await clientOf(registry).encode(1, order(1));
     const { silo, heard, produce, items, reasons } = await start({
       namespace: 'orders',
-      codec: codecOf(clientOf(registry), 1),
+      codec: codecOf(clientOf(registry, 500), 1),
       ...options,
     });
     const outage = async () => (await silo.status()).providers.default.error;

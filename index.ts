@@ -1,23 +1,36 @@
-export { CallbackSet, type CallbackSetOptions } from './core/calls/callback-set.ts';
 export type { Callback } from './core/calls/callbacks.ts';
-export type { RequestContext } from './core/calls/context.ts';
-export type { CallInfo, DeliveryInfo, Interceptor, Interceptors, PublishInfo } from './core/calls/interceptors.ts';
-export type { MethodOptions } from './core/calls/methods.ts';
+export type { CallInfo, Interceptor } from './core/calls/chain.ts';
 export type { CallOptions } from './core/calls/outgoing.ts';
+export type { Remote } from './core/calls/reference.ts';
 export { type Client, type ClientOptions, connect } from './core/client/client.ts';
 export type { ClusterOptions } from './core/cluster/options.ts';
 export type { Placement, PlacementStrategy, SiloInfo } from './core/cluster/placement.ts';
 export type { DeadLetter, DeadLetters } from './core/delivery/dead-letters.ts';
+export type { Subscription } from './core/delivery/outside-subscription.ts';
 export type { Diagnostics, Feed } from './core/diagnostics/diagnostics.ts';
 export type { EventFate, Explanation } from './core/diagnostics/explain.ts';
 export type { GrainReport } from './core/diagnostics/inspect.ts';
-export type { Monitor } from './core/diagnostics/monitor.ts';
+export type { Leftover } from './core/diagnostics/leftovers.ts';
 export { type ErrorCode, MillraceError } from './core/errors.ts';
-export { type DeactivationReason, Grain, type GrainClass, type GrainOptions } from './core/grains/grain.ts';
-export type { Key } from './core/grains/keys.ts';
-export { addressOf, type GrainRef, type Remote, withCallOptions } from './core/grains/reference.ts';
-export type { GrainRuntime } from './core/grains/runtime.ts';
 export type { DeepReadonly, State, StateOptions } from './core/grains/state.ts';
+export type { StreamEvent } from './core/log/envelope.ts';
+export type { StartOptions } from './core/log/positions.ts';
+export type { BrokerRecord } from './core/log/record.ts';
+export { compareTokens, parseToken, type Token } from './core/log/token.ts';
+export type { Subscriptions } from './core/model/administration.ts';
+export { CallbackSet, type CallbackSetOptions } from './core/model/callback-set.ts';
+export type { StreamItem } from './core/model/event-iterator.ts';
+export { type DeactivationReason, Grain, type GrainClass, type GrainOptions } from './core/model/grain.ts';
+export { addressOf, type GrainRef, withCallOptions } from './core/model/grain-ref.ts';
+export type { GrainStream } from './core/model/grain-stream.ts';
+export { defineService, type ServiceKey, type ServiceSource } from './core/model/injection.ts';
+export type { DeliveryInfo, Interceptors, PublishInfo } from './core/model/interceptors.ts';
+export type { MethodOptions } from './core/model/method-table.ts';
+export type { ObserveOptions, Observer, ObserverObject } from './core/model/observer.ts';
+export type { PublishOptions } from './core/model/publisher.ts';
+export type { GrainRuntime } from './core/model/runtime.ts';
+export type { Stream } from './core/model/silo-stream.ts';
+export type { Timer, TimerOptions } from './core/model/timer.ts';
 export type { Clock } from './core/ports/clock.ts';
 export type { FilterChoice, FilterEquality, IStreamFilter } from './core/ports/filter.ts';
 export type {
@@ -34,6 +47,7 @@ export type {
   StreamId,
 } from './core/ports/log.ts';
 export type { Logger } from './core/ports/logger.ts';
+export type { Monitor } from './core/ports/monitor.ts';
 export type {
   DurableProvider,
   EventCodec,
@@ -43,28 +57,18 @@ export type {
   StreamProvider,
 } from './core/ports/provider.ts';
 export type { Due, RecordWrite, Store, StoreContext, StoredRecord, StoreLogOptions } from './core/ports/store.ts';
-export { defineService, type ServiceKey, type ServiceSource } from './core/silo/injection.ts';
-export type { Leftover } from './core/silo/leftovers.ts';
-export type { RetryOptions } from './core/silo/settings.ts';
+export type { Reminder, ReminderOptions, ReminderTick } from './core/reminders/reminders.ts';
+export type { RetryOptions } from './core/retry.ts';
+export { defineStream, type StreamDefinition, type StreamOptions } from './core/schemas/definition.ts';
 export type { Silo, StopOptions } from './core/silo/silo.ts';
 export type { PartitionStatus, ProviderStatus, SiloStatus } from './core/silo/status.ts';
-export { defineStream, type StreamDefinition, type StreamOptions } from './core/streams/definition.ts';
-export type { StreamItem } from './core/streams/event-iterator.ts';
-export type { GrainStream } from './core/streams/grain-stream.ts';
-export type { ObserveOptions, Observer, ObserverObject, StreamEvent } from './core/streams/observer.ts';
-export type { PublishOptions } from './core/streams/publisher.ts';
-export type { BrokerRecord } from './core/streams/record.ts';
-export type { Stream } from './core/streams/silo-stream.ts';
-export { compareTokens, parseToken, type Token } from './core/streams/token.ts';
-export type { Subscriptions } from './core/subscriptions/administration.ts';
 export type { GrainSubscription, StreamAddress } from './core/subscriptions/grain-subscriptions.ts';
 export type { ImplicitSubscription } from './core/subscriptions/implicit.ts';
-export type { Subscription } from './core/subscriptions/outside-subscription.ts';
-export type { StartOptions, SubscribeOptions } from './core/subscriptions/subscription.ts';
-export type { Reminder, ReminderOptions, ReminderTick } from './core/time/reminders.ts';
-export type { Timer, TimerOptions } from './core/time/timer.ts';
+export type { SubscribeOptions } from './core/subscriptions/subscription.ts';
 export type { GrainAddress } from './core/values/context.ts';
 export type { ErrorDetails } from './core/values/error-details.ts';
+export type { Key } from './core/values/keys.ts';
+export type { RequestContext } from './core/values/request-context.ts';
 export type { WaitOptions } from './core/waiting.ts';
 export type { TlsOptions } from './core/wire/sockets.ts';
 export type { JobStatus } from './core/workers/job.ts';

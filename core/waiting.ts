@@ -34,8 +34,8 @@ export function deferred<T = void>(): Deferred<T> {
   return { promise, resolve, reject };
 }
 
-/** Wakes all who are waiting. A ring with nobody waiting is not remembered, so waiters check their condition first. */
-export class Bell {
+/** Wakes all who are waiting. A notice with nobody waiting is not remembered, so waiters check their condition first. */
+export class Condition {
   #next: Deferred<void> | undefined;
 
   wait(): Promise<void> {
@@ -43,7 +43,7 @@ export class Bell {
     return this.#next.promise;
   }
 
-  ring(): void {
+  notifyAll(): void {
     this.#next?.resolve();
     this.#next = undefined;
   }

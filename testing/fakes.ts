@@ -1,7 +1,7 @@
 import { CALLBACK_TYPE } from '../core/calls/callbacks.ts';
-import type { CallInfo, Interceptor } from '../core/calls/interceptors.ts';
+import type { CallInfo, Interceptor } from '../core/calls/chain.ts';
 import { MillraceError, quote } from '../core/errors.ts';
-import { Grain, type GrainClass } from '../core/grains/grain.ts';
+import { Grain, type GrainClass } from '../core/model/grain.ts';
 import { type Rule, rule } from '../core/options.ts';
 import type { Services } from '../core/silo/services.ts';
 import type { GrainAddress } from '../core/values/context.ts';

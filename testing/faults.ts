@@ -1,5 +1,5 @@
-import type { GrainClass } from '../core/grains/grain.ts';
-import { typeNameOf } from '../core/grains/reference.ts';
+import { typeNameOf } from '../core/calls/reference.ts';
+import type { GrainClass } from '../core/model/grain.ts';
 import { flag, integer, listOf, oneOf, rule, shape, withMethods } from '../core/options.ts';
 import type { Silo } from '../core/silo/silo.ts';
 import { recordKeys } from '../core/storage/layout.ts';

@@ -1,4 +1,4 @@
-import type { Beat } from '../core/cluster/watch.ts';
+import type { Beat } from '../core/membership/watch.ts';
 import { close } from '../core/silo/lifecycle.ts';
 import { type Silo, servicesOf } from '../core/silo/silo.ts';
 import { recordKeys } from '../core/storage/layout.ts';
@@ -7,7 +7,7 @@ import { type Records, UNCHANGED } from '../core/storage/records.ts';
 /** Ends a silo as the death of its process would. Its way to the store has been cut, and `records` is another. */
 export async function killSilo(silo: Silo, records: Records): Promise<void> {
   const services = servicesOf(silo);
-  const { id } = services.ownership.membership.tenure;
+  const { id } = services.ownership.membership.assignment;
   // With its activation gone, a grain has no instance left to run a hook on.
   for (const host of services.residency.hosts()) host.dropActivation();
   services.beginStopping();

@@ -1,7 +1,7 @@
-import { Grain, type GrainClass } from '../core/grains/grain.ts';
+import type { StreamEvent } from '../core/log/envelope.ts';
+import { Grain, type GrainClass } from '../core/model/grain.ts';
 import type { StreamProvider } from '../core/ports/provider.ts';
-import { defineStream } from '../core/streams/definition.ts';
-import type { StreamEvent } from '../core/streams/observer.ts';
+import { defineStream } from '../core/schemas/definition.ts';
 import type { StreamAddress } from '../core/subscriptions/grain-subscriptions.ts';
 
 /** An event that the grain under test has published. */

@@ -1,12 +1,12 @@
 import { MillraceError, quote } from '../core/errors.ts';
-import { Activation } from '../core/grains/activation.ts';
 import type { GrainHost } from '../core/grains/host.ts';
 import type { State, StateOptions } from '../core/grains/state.ts';
 import { perform } from '../core/grains/task-turn.ts';
 import type { Work } from '../core/grains/work.ts';
+import { Activation } from '../core/model/activation.ts';
 import { suggest } from '../core/options.ts';
+import { describeReminder, type Reminder, remindersIn } from '../core/reminders/reminders.ts';
 import type { Services } from '../core/silo/services.ts';
-import { describeReminder, type Reminder, remindersIn } from '../core/time/reminders.ts';
 import type { GrainAddress } from '../core/values/context.ts';
 
 type Declaration = (activation: Activation) => State<unknown>;

@@ -4,10 +4,11 @@ import type { Access } from '../grains/work.ts';
 import { encodeValue } from '../values/codec.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
+import { extendContext, NO_CONTEXT } from '../values/request-context.ts';
 import { aborted } from '../waiting.ts';
-import { extendContext, NO_CONTEXT } from './context.ts';
-import { type CallInfo, runChainInTurn } from './interceptors.ts';
-import type { Method } from './methods.ts';
+import type { CallInfo } from './chain.ts';
+import { runChainInTurn } from './chain.ts';
+import type { Method } from './method.ts';
 
 /** One call of a grain's method. */
 export class CallTurn extends Turn {

@@ -1,11 +1,13 @@
 // The caller's side of a call, which is the same in a silo and in a client.
 import { setMaxListeners } from 'node:events';
+import type { Chains } from '../model/interceptors.ts';
 import { abortSignal, bound, flag, type Rule, shape } from '../options.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
+import { contextRule, extendContext, NO_CONTEXT, type RequestContext } from '../values/request-context.ts';
 import { abortable } from '../waiting.ts';
-import { contextRule, extendContext, NO_CONTEXT, type RequestContext } from './context.ts';
-import { type CallInfo, type Chains, runChain } from './interceptors.ts';
+import type { CallInfo } from './chain.ts';
+import { runChain } from './chain.ts';
 import { isStep } from './streaming.ts';
 
 /** What a caller can choose for the calls that it makes through one reference. */

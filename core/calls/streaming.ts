@@ -2,12 +2,12 @@
 // with a call of its own, which is the back-pressure, and makes each step a turn, between which the grain is free.
 import { randomUUID } from 'node:crypto';
 import { MillraceError, messageOf } from '../errors.ts';
-import type { Activation } from '../grains/activation.ts';
 import { perform } from '../grains/task-turn.ts';
+import type { Activation } from '../model/activation.ts';
 import { isObject } from '../options.ts';
+import type { RequestContext } from '../values/request-context.ts';
 import { abortable, aborted, ignore } from '../waiting.ts';
 import type { CallTurn } from './call-turn.ts';
-import type { RequestContext } from './context.ts';
 
 export const NEXT = '#next';
 export const RETURN = '#return';

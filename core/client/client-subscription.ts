@@ -1,15 +1,11 @@
-import type { Envelope } from '../delivery/envelope.ts';
+import type { Listener, Subscription } from '../delivery/outside-subscription.ts';
+import { MAX_RUN_EVENTS } from '../delivery/spans.ts';
 import { hasCode, MillraceError } from '../errors.ts';
-import { MAX_RUN_EVENTS } from '../streams/observer.ts';
-import type { Listener, Subscription } from '../subscriptions/outside-subscription.ts';
-import { positionOf } from '../subscriptions/start.ts';
-import {
-  ANONYMOUS,
-  type StartOptions,
-  type Starts,
-  type SubscribeOptions,
-  startOptions,
-} from '../subscriptions/subscription.ts';
+import type { Envelope } from '../log/envelope.ts';
+import type { StartOptions, Starts } from '../log/positions.ts';
+import { positionOf } from '../log/start.ts';
+import type { SubscribeOptions } from '../subscriptions/subscription.ts';
+import { ANONYMOUS, startOptions } from '../subscriptions/subscription.ts';
 import { encodeValue } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { reviveError } from '../values/error-details.ts';

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { MillraceError, messageOf } from '../errors.ts';
 import { hashKey } from '../hashing.ts';
-import { aborted, Bell, coalesce, ignore, sleep } from '../waiting.ts';
+import { aborted, Condition, coalesce, ignore, sleep } from '../waiting.ts';
 import type { Connection, Serve } from '../wire/connection.ts';
 import { Link } from '../wire/link.ts';
 import type { Security } from '../wire/sockets.ts';
@@ -34,7 +34,7 @@ export class Gateways {
   /** Connections whose silo has answered a survey, and so is ready for work. */
   readonly #proven = new WeakSet<Connection>();
   readonly #flows = new Map<string, Flow>();
-  readonly #changed = new Bell();
+  readonly #changed = new Condition();
   readonly #closed = new AbortController();
   readonly #timer = setInterval(() => this.#refresh(), SURVEY_INTERVAL_MS);
   #survey: Survey = [0, [], []];
@@ -83,7 +83,7 @@ export class Gateways {
   async close(): Promise<void> {
     this.#closed.abort(new MillraceError('SILO_STOPPED', 'The client has been closed.'));
     clearInterval(this.#timer);
-    this.#changed.ring();
+    this.#changed.notifyAll();
     const links = [...this.#links.values()];
     const cutOff = setTimeout(() => links.map((link) => link.close('the client was closed')), this.#timeoutMs);
     await Promise.all(links.map((link) => link.retire()));
@@ -104,7 +104,7 @@ export class Gateways {
     try {
       return await connection.request(operation, payload, signal);
     } finally {
-      if (--flow.open === 0 && flow.queue !== undefined) this.#changed.ring();
+      if (--flow.open === 0 && flow.queue !== undefined) this.#changed.notifyAll();
       this.#forgetIfDone(flow, key);
     }
   }
@@ -182,7 +182,7 @@ export class Gateways {
     if (survey[0] >= this.#survey[0] || !this.#survey[1].some((address) => this.#links.get(address)?.connection))
       this.#survey = survey;
     this.#follow(before.filter((address) => !this.#survey[1].includes(address)));
-    this.#changed.ring();
+    this.#changed.notifyAll();
   }
 
   /** A seed that has `gone` is dialled again, but what was waiting for it fails, as for any other silo. */
@@ -195,7 +195,7 @@ export class Gateways {
       link.close('the silo is no longer a member of the cluster');
     }
     const changed = (): void => {
-      this.#changed.ring();
+      this.#changed.notifyAll();
       if (!this.closed.aborted) void this.#refresh();
     };
     for (const address of wanted) {

@@ -1,7 +1,7 @@
 // What clients and silos ask of each other.
 import type { EncodedCall } from '../calls/dispatcher.ts';
+import type { Starts } from '../log/positions.ts';
 import type { NewEntry } from '../ports/log.ts';
-import type { Starts } from '../subscriptions/subscription.ts';
 import type { WireEvent } from '../wire/events.ts';
 
 /** The silos' addresses, and for each shard the index of the one that most likely has its keys. */

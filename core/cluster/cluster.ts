@@ -1,6 +1,10 @@
 import { hostname } from 'node:os';
 import { MillraceError } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
+import { Moved } from '../grains/moved.ts';
+import { Peers } from '../membership/peers.ts';
+import type { Table } from '../membership/table.ts';
+import { candidates, type Member, type Mode, typeDuty } from '../membership/table.ts';
 import type { Services } from '../silo/services.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { PendingWrite } from '../storage/records.ts';
@@ -9,16 +13,12 @@ import { type Awaitable, allFinished, ignore, recoveryDelayMs, sleep, until } fr
 import { joinAddress, type Security } from '../wire/sockets.ts';
 import { Directory } from './directory.ts';
 import { grainHash, Handover } from './handover.ts';
-import { Moved } from './moved.ts';
+import { InboundConnections } from './inbound.ts';
+import { Joiner } from './joiner.ts';
 import type { ClusterOptions } from './options.ts';
 import { Ownership } from './ownership.ts';
-import { Peers } from './peers.ts';
 import { anyOf, type SiloInfo } from './placement.ts';
-import { Reception } from './reception.ts';
 import { Routes } from './routes.ts';
-import { Seat } from './seat.ts';
-import type { Table } from './table.ts';
-import { candidates, type Member, type Mode, typeDuty } from './table.ts';
 
 /** While something is changing hands, rounds follow each other this closely instead of at the heartbeat's pace. */
 const HURRIED_ROUND_MS = 15;
@@ -36,7 +36,7 @@ export class Cluster extends Ownership {
   readonly routes: Routes = new Routes(this);
   readonly directory: Directory = new Directory(this);
   readonly handover: Handover = new Handover(this);
-  readonly reception: Reception = new Reception(this);
+  readonly reception: InboundConnections = new InboundConnections(this);
   address = '';
   /** It is a member that is not leaving. */
   staying = false;
@@ -44,7 +44,7 @@ export class Cluster extends Ownership {
   /** Every type that has been hosted while this silo ran. A call to one whose hosts are all restarting waits. */
   readonly #modes = new Map<string, Mode>();
   readonly #awaitingLease: PendingWrite[] = [];
-  readonly #seat = new Seat(
+  readonly #joiner = new Joiner(
     this,
     () => this.describe(this.address, this.#options.labels),
     () => this.#adopted(),
@@ -63,7 +63,7 @@ export class Cluster extends Ownership {
 
   /** It may read the partitions that it holds. */
   get reading(): boolean {
-    return this.#begun && this.#seat.taken && !this.services.stopping.aborted;
+    return this.#begun && this.#joiner.taken && !this.services.stopping.aborted;
   }
 
   get begun(): boolean {
@@ -72,14 +72,18 @@ export class Cluster extends Ownership {
 
   /** Nothing is changing hands, and nothing is on its way to another silo. */
   get settled(): boolean {
-    const { tenure } = this.membership;
+    const { assignment } = this.membership;
     return (
-      tenure.agreed && !tenure.handingOver && !this.handover.busy && this.routes.idle && this.handover.steerTracks()
+      assignment.agreed &&
+      !assignment.handingOver &&
+      !this.handover.busy &&
+      this.routes.idle &&
+      this.handover.steerTracks()
     );
   }
 
   get others(): Member[] {
-    return this.membership.table.members.filter(({ id }) => id !== this.membership.tenure.id);
+    return this.membership.table.members.filter(({ id }) => id !== this.membership.assignment.id);
   }
 
   override async take(signal: AbortSignal | undefined): Promise<void> {
@@ -92,12 +96,12 @@ export class Cluster extends Ownership {
       }),
       adopted: () => this.#adopted(),
       heard: () => this.#heard(),
-      evicted: () => this.#seat.evicted(),
+      evicted: () => this.#joiner.evicted(),
     });
     const bound = await this.reception.open(host, port);
     this.address = advertise ?? joinAddress(host === '0.0.0.0' || host === '::' ? hostname() : host, bound);
     this.startBeating();
-    await this.#seat.take(signal ?? this.services.stopping);
+    await this.#joiner.take(signal ?? this.services.stopping);
   }
 
   override async begin(): Promise<void> {
@@ -105,7 +109,7 @@ export class Cluster extends Ownership {
     this.progressed();
     // Calls would wait for the handover anyway, so one that drags on need not hold up the start.
     await until(
-      () => this.membership.tenure.agreed && this.handover.steerTracks(),
+      () => this.membership.assignment.agreed && this.handover.steerTracks(),
       AbortSignal.timeout(MAX_START_WAIT_MS),
     ).catch(ignore);
   }
@@ -152,22 +156,24 @@ export class Cluster extends Ownership {
   override looksAfter({ type, key }: GrainAddress): boolean {
     const duty = this.services.catalog.typeNamed(type)?.duty ?? typeDuty(type);
     const shard = this.shardOf(key);
-    return this.membership.tenure.holds(duty, shard) || (this.#keeps(shard) && !this.isHosted(type));
+    return this.membership.assignment.holds(duty, shard) || (this.#keeps(shard) && !this.isHosted(type));
   }
 
   override shards(): number[] {
-    const { tenure, table } = this.membership;
+    const { assignment, table } = this.membership;
     const duties = this.services.catalog.hosted().map(({ duty }) => duty);
     return [...table.shards.keys()].filter(
-      (shard) => this.#keeps(shard) || duties.some((duty) => tenure.holds(duty, shard)),
+      (shard) => this.#keeps(shard) || duties.some((duty) => assignment.holds(duty, shard)),
     );
   }
 
   /** It has the grain's shard, a lease, and no word that the last owner is still busy with the grain. */
   holds(grain: GrainAddress): boolean {
-    const { tenure } = this.membership;
+    const { assignment } = this.membership;
     return (
-      this.looksAfter(grain) && this.#hasLease() && !(tenure.handingOver && tenure.isStillElsewhere(grainHash(grain)))
+      this.looksAfter(grain) &&
+      this.#hasLease() &&
+      !(assignment.handingOver && assignment.isStillElsewhere(grainHash(grain)))
     );
   }
 
@@ -199,12 +205,12 @@ export class Cluster extends Ownership {
   }
 
   locate(grain: GrainAddress): Member | undefined {
-    const { tenure, table } = this.membership;
+    const { assignment, table } = this.membership;
     const mode = this.#modes.get(grain.type);
-    if (mode === 'key') return tenure.owner(typeDuty(grain.type), this.shardOf(grain.key));
+    if (mode === 'key') return assignment.owner(typeDuty(grain.type), this.shardOf(grain.key));
     if (mode === 'directory')
-      return this.#isGuest(grain) && this.admits(grain) ? tenure.self : this.directory.find(grain);
-    return this.admits(grain) ? tenure.self : anyOf(candidates(table, typeDuty(grain.type)));
+      return this.#isGuest(grain) && this.admits(grain) ? assignment.self : this.directory.find(grain);
+    return this.admits(grain) ? assignment.self : anyOf(candidates(table, typeDuty(grain.type)));
   }
 
   /** The member that work for the grain would go to, if that can be told without choosing one. */
@@ -226,7 +232,7 @@ export class Cluster extends Ownership {
   redirect(grain: GrainAddress): Moved | undefined {
     if (this.#modes.get(grain.type) !== 'directory' || this.#isGuest(grain)) return undefined;
     const member = this.directory.choose(grain);
-    return member?.id === this.membership.tenure.id ? undefined : new Moved(member?.id);
+    return member?.id === this.membership.assignment.id ? undefined : new Moved(member?.id);
   }
 
   /** A grain has left this silo's memory. */
@@ -237,7 +243,7 @@ export class Cluster extends Ownership {
 
   infoOf({ id, address = '', labels }: Member, extraActivations = 0): SiloInfo {
     const activations = (this.membership.beats.get(id)?.activations ?? 0) + extraActivations;
-    return { address, labels: { ...labels }, activations, local: id === this.membership.tenure.id };
+    return { address, labels: { ...labels }, activations, local: id === this.membership.assignment.id };
   }
 
   /** Asks all members of a table that is read after this call, and again until each has answered or is gone. */
@@ -277,12 +283,12 @@ export class Cluster extends Ownership {
 
   /** The shard is its own, so it sends the outboxes there of the types that no member hosts. */
   #keeps(shard: number): boolean {
-    const { tenure, table } = this.membership;
-    return tenure.agreed && this.staying && table.members[table.shards[shard] ?? -1]?.id === tenure.id;
+    const { assignment, table } = this.membership;
+    return assignment.agreed && this.staying && table.members[table.shards[shard] ?? -1]?.id === assignment.id;
   }
 
   #hasLease(): boolean {
-    return this.membership.tenure.hasLease(performance.now());
+    return this.membership.assignment.hasLease(performance.now());
   }
 
   #isReleasing(host: GrainHost | undefined): boolean {
@@ -296,8 +302,8 @@ export class Cluster extends Ownership {
 
   #adopted(): void {
     if (this.services.closed.aborted) return;
-    const { tenure, table } = this.membership;
-    this.staying = tenure.self?.leaving === false;
+    const { assignment, table } = this.membership;
+    this.staying = assignment.self?.leaving === false;
     for (const { types } of table.members) for (const [name, mode] of types) this.#modes.set(name, mode);
     this.peers.follow(this.others);
     this.handover.adopted();
@@ -306,7 +312,7 @@ export class Cluster extends Ownership {
   }
 
   #heard(): void {
-    const { tenure, table, beats, joined } = this.membership;
+    const { assignment, table, beats, joined } = this.membership;
     const { sweeper, logger, closed } = this.services;
     if (closed.aborted) return;
     for (const write of this.#awaitingLease.splice(0)) write.written(true);
@@ -316,11 +322,11 @@ export class Cluster extends Ownership {
     this.routes.retry();
     if (!joined) return;
 
-    const own = beats.get(tenure.id);
+    const own = beats.get(assignment.id);
     const told = `${own?.version} ${own?.releasing.length}`;
     if (told !== this.#toldPeers) this.peers.poke();
     this.#toldPeers = told;
-    if (tenure.agreed && this.#begun && this.#agreedVersion !== table.version) {
+    if (assignment.agreed && this.#begun && this.#agreedVersion !== table.version) {
       this.#agreedVersion = table.version;
       logger.info(
         { silos: table.members.map(({ address }) => address), shards: this.shards().length },
@@ -331,7 +337,7 @@ export class Cluster extends Ownership {
       void sleep(LATE_SWEEP_MS, closed).then(() => sweeper.sweepAll());
     }
     // A grain's last owner may have set a reminder, or left effects unsent, as it finished.
-    if (tenure.takeReleased() && this.#begun) sweeper.sweepAll();
-    this.#seat.checkLinks();
+    if (assignment.takeReleased() && this.#begun) sweeper.sweepAll();
+    this.#joiner.checkLinks();
   }
 }

@@ -2,12 +2,12 @@
 // its key's shard, which sees to it that there is one of it. A guest leaves when its home changes, like any moved grain.
 import { MillraceError } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
+import { Moved } from '../grains/moved.ts';
+import { candidates, type Member, typeDuty } from '../membership/table.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { ignore, sleep } from '../waiting.ts';
 import type { Cluster } from './cluster.ts';
-import { Moved } from './moved.ts';
 import { anyOf } from './placement.ts';
-import { candidates, type Member, typeDuty } from './table.ts';
 
 const MAX_REMEMBERED_PLACES = 100_000;
 const REGISTER_RETRY_MS = 25;
@@ -86,7 +86,7 @@ export class Directory {
       const home = this.#homeOf(host.address);
       if (home === undefined) continue;
       const guest = { home: home.id, fence: undefined as number | undefined };
-      const { id, table } = cluster.membership.tenure;
+      const { id, table } = cluster.membership.assignment;
       this.#guests.set(host, guest);
       const holder = await this.#ask(home, 'register', [host.type.name, host.key, id, table.version]).catch(ignore);
       if (holder === id && this.#guests.get(host) === guest) {
@@ -101,12 +101,12 @@ export class Directory {
 
   /** A guest has gone. */
   released(host: GrainHost): void {
-    const { table, tenure } = this.#cluster.membership;
+    const { table, assignment } = this.#cluster.membership;
     const home = table.members.find(({ id }) => id === this.#guests.get(host)?.home);
     this.#guests.delete(host);
     this.#places.delete(nameOf(host.address));
     if (home !== undefined)
-      this.#ask(home, 'unregister', [host.type.name, host.key, tenure.id, table.version]).catch(ignore);
+      this.#ask(home, 'unregister', [host.type.name, host.key, assignment.id, table.version]).catch(ignore);
   }
 
   /** As a home: gives the member that has the grain, or nothing if it cannot say yet. */
@@ -145,11 +145,11 @@ export class Directory {
   }
 
   #homeOf({ type, key }: GrainAddress): Member | undefined {
-    return this.#cluster.membership.tenure.owner(typeDuty(type), this.#cluster.shardOf(key));
+    return this.#cluster.membership.assignment.owner(typeDuty(type), this.#cluster.shardOf(key));
   }
 
   async #ask(home: Member, operation: 'register' | 'unregister', registration: Registration): Promise<unknown> {
-    if (home.id === this.#cluster.membership.tenure.id) return this[operation](registration);
+    if (home.id === this.#cluster.membership.assignment.id) return this[operation](registration);
     return this.#cluster.peers.ask(home, operation, registration);
   }
 }

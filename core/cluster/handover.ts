@@ -3,10 +3,10 @@ import { hasCode, messageOf } from '../errors.ts';
 import type { Ancestry } from '../grains/cycles.ts';
 import type { GrainHost } from '../grains/host.ts';
 import { hashKey } from '../hashing.ts';
+import { trackDuty } from '../membership/table.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { Cluster } from './cluster.ts';
 import { nameOf } from './directory.ts';
-import { trackDuty } from './table.ts';
 
 /** A heartbeat lists at most this many grains. With more left to finish, the silo has not yet acted on the table. */
 const MAX_LISTED = 20_000;
@@ -93,18 +93,18 @@ export class Handover {
   /** Gives whether every track is as it should be. */
   steerTracks(): boolean {
     const cluster = this.#cluster;
-    const { tenure } = cluster.membership;
+    const { assignment } = cluster.membership;
     let steady = true;
     for (const { name: provider, readers } of cluster.services.channels.allDurable) {
       for (const reader of readers) {
         for (const track of reader.trackNames) {
           const duty = trackDuty(provider, track);
           const { number } = reader.partition;
-          const wanted = cluster.reading && tenure.holds(duty, number % tenure.table.shards.length);
+          const wanted = cluster.reading && assignment.holds(duty, number % assignment.table.shards.length);
           const hash = hashKey(`${duty} ${number}`);
           if (wanted === reader.holds(track) && !this.#tracks.has(hash)) continue;
           steady = false;
-          if (!this.#tracks.has(hash) && !(wanted && tenure.isStillElsewhere(hash)))
+          if (!this.#tracks.has(hash) && !(wanted && assignment.isStillElsewhere(hash)))
             void this.#steer(reader, track, hash, wanted);
         }
       }

@@ -1,7 +1,7 @@
 import { MillraceError, messageOf } from '../errors.ts';
+import { checkJoin, type Member } from '../membership/table.ts';
 import { aborted, sleep } from '../waiting.ts';
 import type { Cluster } from './cluster.ts';
-import { checkJoin, type Member } from './table.ts';
 
 const LOOK_INTERVAL_MS = 100;
 /** How long a living member may be out of reach before a start is given up. */

@@ -2,14 +2,14 @@ import { EXPLICIT_TRACK } from '../delivery/partition-reader.ts';
 import type { MillraceError } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import { hashKey, uniqueId } from '../hashing.ts';
+import { Membership, type Surroundings } from '../membership/membership.ts';
+import { type Member, trackDuty, tracksOf } from '../membership/table.ts';
+import { HEARTBEAT_MS } from '../membership/watch.ts';
+import { DEFAULT_PROVIDER } from '../schemas/definition.ts';
 import type { Services } from '../silo/services.ts';
 import { Records } from '../storage/records.ts';
-import { DEFAULT_PROVIDER } from '../streams/definition.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { type Awaitable, ignore } from '../waiting.ts';
-import { Membership, type Surroundings } from './membership.ts';
-import { type Member, trackDuty, tracksOf } from './table.ts';
-import { HEARTBEAT_MS } from './watch.ts';
 
 /** A silo's claim on its service's grains and partitions, whether it runs alone or in a cluster. */
 export abstract class Ownership {

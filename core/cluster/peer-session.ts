@@ -1,21 +1,21 @@
 import { setMaxListeners } from 'node:events';
 import type { EncodedCall } from '../calls/dispatcher.ts';
+import { DurableChannel } from '../delivery/durable-channel.ts';
+import type { Relay } from '../delivery/relay.ts';
+import type { SimpleChannel } from '../delivery/simple-channel.ts';
 import { quote } from '../errors.ts';
 import { RemoteParent } from '../grains/cycles.ts';
-import { runErrand } from '../grains/errands.ts';
+import { Moved } from '../grains/moved.ts';
+import { runErrand } from '../grains/router.ts';
 import { drainPass } from '../silo/drain.ts';
-import { DurableChannel } from '../streams/durable-channel.ts';
-import type { SimpleChannel } from '../streams/simple-channel.ts';
 import type { Entry } from '../subscriptions/explicit.ts';
-import { checkedEntry, checkedGrain } from '../wire/checks.ts';
+import { checkedGrain, checkedStarts, isCount, isListOf, isText } from '../wire/checks.ts';
 import { EventReceiver, type SharedEvents } from '../wire/events.ts';
 import { protocolError } from '../wire/frames.ts';
 import { addressRule, dial } from '../wire/sockets.ts';
 import type { Cluster } from './cluster.ts';
 import type { Registration } from './directory.ts';
-import { Moved } from './moved.ts';
-import type { Relay } from './relay.ts';
-import type { ErrandReply, ErrandRequest } from './routes.ts';
+import type { WireReply, WireRequest } from './routes.ts';
 
 const MAX_REMEMBERED_BOUNCES = 100_000;
 
@@ -34,7 +34,7 @@ export class PeerSession {
 
   end(): void {
     this.#ended.abort();
-    this.#cluster.services.guestLanes.review();
+    this.#cluster.services.forwardedLanes.review();
   }
 
   serve(operation: string, payload: unknown, signal: AbortSignal | undefined, id: number): unknown {
@@ -42,7 +42,7 @@ export class PeerSession {
     const { services, directory } = cluster;
     switch (operation) {
       case 'errand':
-        return this.#errand(payload as ErrandRequest, id, signal);
+        return this.#request(payload as WireRequest, id, signal);
       case 'relay':
         return this.#relay(payload as Relay);
       case 'register':
@@ -89,12 +89,12 @@ export class PeerSession {
     return channel.relayed(this.#open(provider, shared), implicit, ancestry && new RemoteParent(ancestry));
   }
 
-  #errand(request: ErrandRequest, id: number, signal: AbortSignal | undefined): ErrandReply | Promise<ErrandReply> {
+  #request(request: WireRequest, id: number, signal: AbortSignal | undefined): WireReply | Promise<WireReply> {
     const [operation, type, key, payload, follows, ancestry, undecided, provider, shared] = request;
     if (shared !== undefined) this.#events.note(shared);
     const cluster = this.#cluster;
     const grain = checkedGrain({ type, key });
-    const bounce = (to?: string): ErrandReply => {
+    const bounce = (to?: string): WireReply => {
       if (this.#bounced.size >= MAX_REMEMBERED_BOUNCES) this.#bounced.clear();
       this.#bounced.add(id);
       return [false, to];
@@ -119,8 +119,16 @@ export class PeerSession {
       signal,
       abandoned: this.#ended.signal,
     }).then(
-      (result): ErrandReply => [true, result],
+      (result): WireReply => [true, result],
       (error: unknown) => (error instanceof Moved ? bounce(error.to) : Promise.reject(error)),
     );
   }
+}
+
+export function checkedEntry(sent: Entry): Entry {
+  const { id, name, namespace, key, starts } = sent.subscription;
+  checkedGrain(sent.grain);
+  checkedStarts(starts);
+  if ([id, name, namespace, key].every(isText) && isListOf(sent.unloaded, isCount)) return sent;
+  throw protocolError('A subscription is malformed.');
 }

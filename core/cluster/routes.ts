@@ -1,7 +1,8 @@
 import { MillraceError, quote } from '../errors.ts';
 import { ancestryOf, Wait } from '../grains/cycles.ts';
-import { type Errand, runErrand } from '../grains/errands.ts';
 import { unknownType } from '../grains/grain-type.ts';
+import { Moved } from '../grains/moved.ts';
+import { type GrainRequest, runErrand } from '../grains/router.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { aborted, isThenable } from '../waiting.ts';
 import type { Connection } from '../wire/connection.ts';
@@ -9,13 +10,12 @@ import { EventSender, type SharedEvents } from '../wire/events.ts';
 import type { Cluster } from './cluster.ts';
 import { nameOf } from './directory.ts';
 import { grainHash } from './handover.ts';
-import { Moved } from './moved.ts';
 
 const RETRY_INTERVAL_MS = 20;
 
-/** An errand on the wire. `follows` is the request before it to the same grain, if that is still unanswered. */
-export type ErrandRequest = [
-  operation: Errand['operation'],
+/** A request on the wire. `follows` is the request before it to the same grain, if that is still unanswered. */
+export type WireRequest = [
+  operation: GrainRequest['operation'],
   type: string,
   key: string,
   payload: unknown,
@@ -27,10 +27,10 @@ export type ErrandRequest = [
 ];
 
 /** The errand's result, or word that it did not start because its grain is elsewhere. */
-export type ErrandReply = [started: true, result: unknown] | [started: false, to: string | undefined];
+export type WireReply = [started: true, result: unknown] | [started: false, to: string | undefined];
 
-interface Parcel {
-  readonly errand: Errand;
+interface Pending {
+  readonly request: GrainRequest;
   readonly number: number;
   waitingSince: number;
   /** When it was last offered to a silo that was still finishing with its grain. */
@@ -39,12 +39,12 @@ interface Parcel {
   reject(error: unknown): void;
 }
 
-/** The errands for one grain that are under way or waiting. */
+/** The requests for one grain that are under way or waiting. */
 interface Route {
   readonly grain: GrainAddress;
   readonly name: string;
-  waiting: Parcel[];
-  /** All that are under way are at one place, so that a grain that moves still gets one sender's errands in order. */
+  waiting: Pending[];
+  /** All that are under way are at one place, so that a grain that moves still gets one sender's requests in order. */
   underWay: number;
   at: Connection | 'here' | undefined;
   lastId: number;
@@ -60,7 +60,7 @@ export function eventSenderOf(connection: Connection): EventSender {
   return sender;
 }
 
-/** Takes errands to wherever their grains are. One is sent again only when it is known not to have started. */
+/** Takes requests to wherever their grains are. One is sent again only when it is known not to have started. */
 export class Routes {
   readonly #cluster: Cluster;
   readonly #routes = new Map<string, Route>();
@@ -82,7 +82,7 @@ export class Routes {
     return this.#routes.size > 0 && this.#routes.has(nameOf(grain));
   }
 
-  send(grain: GrainAddress, errand: Errand): Promise<unknown> {
+  send(grain: GrainAddress, request: GrainRequest): Promise<unknown> {
     return new Promise((resolve, reject) => {
       const { closed, settings } = this.#cluster.services;
       closed.throwIfAborted();
@@ -104,15 +104,15 @@ export class Routes {
         );
       }
       this.#routes.set(name, route);
-      if (errand.operation !== 'deliver') this.#requests++;
-      if (route.waiting.push({ errand, number: this.#count++, waitingSince: 0, resolve, reject }) > 1) return;
+      if (request.operation !== 'deliver') this.#requests++;
+      if (route.waiting.push({ request, number: this.#count++, waitingSince: 0, resolve, reject }) > 1) return;
       // Whether the sender awaits it decides its ancestry, and shows only after the microtask that `await` takes.
-      if (errand.parent instanceof Wait) queueMicrotask(() => queueMicrotask(() => this.#advance(route)));
+      if (request.parent instanceof Wait) queueMicrotask(() => queueMicrotask(() => this.#advance(route)));
       else this.#advance(route);
     });
   }
 
-  /** Something has changed that may let stuck errands go. */
+  /** Something has changed that may let stuck requests go. */
   readonly retry = (): void => {
     const stuck = [...this.#stuck];
     this.#stuck.clear();
@@ -129,10 +129,10 @@ export class Routes {
       const place = route.bounced || route.waiting.length === 0 ? undefined : this.#placeOf(route.grain);
       if (place !== undefined && (route.underWay === 0 || place === route.at)) {
         route.at = place;
-        for (const parcel of route.waiting.splice(0)) this.#dispatch(route, parcel, place);
+        for (const pending of route.waiting.splice(0)) this.#dispatch(route, pending, place);
       }
     } catch (error) {
-      for (const parcel of route.waiting.splice(0)) this.#end(parcel, parcel.reject, error);
+      for (const pending of route.waiting.splice(0)) this.#end(pending, pending.reject, error);
     }
     if (route.waiting.length > 0) this.#expire(route);
     if (route.waiting.length > 0) this.#callBack(route);
@@ -147,18 +147,20 @@ export class Routes {
   /** A turn that holds up its grain's handover may be waiting for a call back, which only the old silo can then serve. */
   #callBack(route: Route): void {
     const { handover, membership, peers } = this.#cluster;
-    const releaser = membership.tenure.handingOver ? membership.tenure.releaserOf(grainHash(route.grain)) : undefined;
+    const releaser = membership.assignment.handingOver
+      ? membership.assignment.releaserOf(grainHash(route.grain))
+      : undefined;
     const connection = releaser && peers.linkTo(releaser)?.connection;
     if (connection === undefined && !handover.busy) return;
     const now = performance.now();
-    route.waiting = route.waiting.filter((parcel) => {
-      const ancestry = ancestryOf(parcel.errand.parent);
-      if (!ancestry?.length || now - (parcel.calledBackAt ?? 0) < RETRY_INTERVAL_MS) return true;
+    route.waiting = route.waiting.filter((pending) => {
+      const ancestry = ancestryOf(pending.request.parent);
+      if (!ancestry?.length || now - (pending.calledBackAt ?? 0) < RETRY_INTERVAL_MS) return true;
       const place = handover.takesCallBack(route.grain, ancestry) ? 'here' : connection;
       if (place === undefined || (route.underWay > 0 && place !== route.at)) return true;
-      parcel.calledBackAt = now;
+      pending.calledBackAt = now;
       route.at = place;
-      this.#dispatch(route, parcel, place);
+      this.#dispatch(route, pending, place);
       return false;
     });
   }
@@ -169,29 +171,29 @@ export class Routes {
     closed.throwIfAborted();
     if (!cluster.knows(grain.type)) throw unknownType(grain.type);
     const member = cluster.locate(grain);
-    const here = member?.id === cluster.membership.tenure.id;
+    const here = member?.id === cluster.membership.assignment.id;
     if (here && cluster.admits(grain)) return 'here';
     // When all that could host the grain are stopping too, there is nobody to wait for.
     if (stopping.aborted && (member === undefined || member.leaving)) throw stopping.reason;
     return member === undefined || here ? undefined : cluster.peers.linkTo(member)?.connection;
   }
 
-  #dispatch(route: Route, parcel: Parcel, place: Connection | 'here'): void {
+  #dispatch(route: Route, pending: Pending, place: Connection | 'here'): void {
     const settle = (settler: (outcome: unknown) => void, outcome: unknown): void => {
       route.underWay--;
-      this.#end(parcel, settler, outcome);
+      this.#end(pending, settler, outcome);
       if (route.underWay === 0) this.#advance(route);
     };
     const failed = (error: unknown): void =>
-      error instanceof Moved ? this.#bounce(route, parcel, error.to) : settle(parcel.reject, error);
+      error instanceof Moved ? this.#bounce(route, pending, error.to) : settle(pending.reject, error);
     route.underWay++;
     try {
       if (place === 'here') {
-        const result = runErrand(this.#cluster.services, route.grain, parcel.errand);
-        (isThenable(result) ? result : Promise.resolve(result)).then((value) => settle(parcel.resolve, value), failed);
+        const result = runErrand(this.#cluster.services, route.grain, pending.request);
+        (isThenable(result) ? result : Promise.resolve(result)).then((value) => settle(pending.resolve, value), failed);
       } else {
-        this.#request(route, parcel.errand, place).then(
-          ([started, result]) => (started ? settle(parcel.resolve, result) : this.#bounce(route, parcel, result)),
+        this.#request(route, pending.request, place).then(
+          ([started, result]) => (started ? settle(pending.resolve, result) : this.#bounce(route, pending, result)),
           failed,
         );
       }
@@ -202,9 +204,9 @@ export class Routes {
 
   #request(
     route: Route,
-    { operation, payload, parent, provider, events, signal }: Errand,
+    { operation, payload, parent, provider, events, signal }: GrainRequest,
     connection: Connection,
-  ): Promise<ErrandReply> {
+  ): Promise<WireReply> {
     const { catalog, outside } = this.#cluster.services;
     const { type, key } = route.grain;
     const follows = route.underWay > 1 ? route.lastId : 0;
@@ -212,35 +214,25 @@ export class Routes {
     const send = (shared?: SharedEvents): Promise<unknown> =>
       connection.request(
         'errand',
-        [
-          operation,
-          type,
-          key,
-          payload,
-          follows,
-          ancestryOf(parent),
-          undecided,
-          provider,
-          shared,
-        ] satisfies ErrandRequest,
+        [operation, type, key, payload, follows, ancestryOf(parent), undecided, provider, shared] satisfies WireRequest,
         signal,
       );
     const reply = events === undefined ? send() : eventSenderOf(connection).send(events, outside, send);
     route.lastId = connection.lastId;
-    return reply as Promise<ErrandReply>;
+    return reply as Promise<WireReply>;
   }
 
-  #bounce(route: Route, parcel: Parcel, to: string | undefined): void {
-    const position = route.waiting.findLastIndex((other) => other.number < parcel.number);
-    route.waiting.splice(position + 1, 0, parcel);
+  #bounce(route: Route, pending: Pending, to: string | undefined): void {
+    const position = route.waiting.findLastIndex((other) => other.number < pending.number);
+    route.waiting.splice(position + 1, 0, pending);
     route.underWay--;
     route.bounced = true;
     if (to === undefined) this.#cluster.suspectTable();
     else this.#cluster.directory.remember(route.grain, to);
     route.decided ||= to !== undefined;
     // The first redirection is followed at once. Anything else waits a little, since the tables have yet to agree.
-    if (to !== undefined && route.underWay === 0 && parcel.waitingSince === 0) route.bounced = false;
-    parcel.waitingSince ||= performance.now();
+    if (to !== undefined && route.underWay === 0 && pending.waitingSince === 0) route.bounced = false;
+    pending.waitingSince ||= performance.now();
     this.#advance(route);
   }
 
@@ -249,20 +241,20 @@ export class Routes {
     const { catalog, settings } = this.#cluster.services;
     const { type, key } = route.grain;
     const timeoutMs = catalog.typeNamed(type)?.callTimeoutMs ?? settings.callTimeoutMs;
-    route.waiting = route.waiting.filter((parcel) => {
-      const { signal } = parcel.errand;
-      if (signal?.aborted) this.#end(parcel, parcel.reject, aborted(signal));
+    route.waiting = route.waiting.filter((pending) => {
+      const { signal } = pending.request;
+      if (signal?.aborted) this.#end(pending, pending.reject, aborted(signal));
       if (signal?.aborted) return false;
-      parcel.waitingSince ||= now;
-      if (now - parcel.waitingSince < timeoutMs) return true;
+      pending.waitingSince ||= now;
+      if (now - pending.waitingSince < timeoutMs) return true;
       const message = `No silo took ${type} ${quote(key)} within ${timeoutMs} ms, so nothing was run.`;
-      this.#end(parcel, parcel.reject, new MillraceError('SILO_UNAVAILABLE', message));
+      this.#end(pending, pending.reject, new MillraceError('SILO_UNAVAILABLE', message));
       return false;
     });
   }
 
-  #end(parcel: Parcel, settler: (outcome: unknown) => void, outcome: unknown): void {
-    if (parcel.errand.operation !== 'deliver') this.#requests--;
+  #end(pending: Pending, settler: (outcome: unknown) => void, outcome: unknown): void {
+    if (pending.request.operation !== 'deliver') this.#requests--;
     settler(outcome);
   }
 }

@@ -1,7 +1,7 @@
 import { MillraceError } from '../errors.ts';
+import { checkJoin } from '../membership/table.ts';
 import { aborted, allFinished, ignore, sleep } from '../waiting.ts';
 import { Ownership } from './ownership.ts';
-import { checkJoin } from './table.ts';
 
 const LOOK_INTERVAL_MS = 100;
 const SOLO_HEARTBEAT_MS = 1000;

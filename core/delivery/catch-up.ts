@@ -1,8 +1,8 @@
+import { Envelope } from '../log/envelope.ts';
+import { BYTES_PER_BUFFERED_EVENT, type Page } from '../log/recent-events.ts';
 import type { StreamId } from '../ports/log.ts';
-import { Bell, sleep } from '../waiting.ts';
-import { Envelope } from './envelope.ts';
+import { Condition, sleep } from '../waiting.ts';
 import type { Lane } from './lane.ts';
-import { BYTES_PER_BUFFERED_EVENT, type Page } from './recent-events.ts';
 import type { Track } from './track.ts';
 
 const MIN_QUOTA = 16;
@@ -27,7 +27,7 @@ export class CatchUp {
   readonly #lagging = new Map<Lane, string>();
   /** The groups that have hungry lanes, which take turns. */
   readonly #groups = new Map<string, Group>();
-  readonly #hunger = new Bell();
+  readonly #hunger = new Condition();
   /** What each lagging lane holds, of those that hold anything. */
   readonly #bytes = new Map<Lane, number>();
 
@@ -77,7 +77,7 @@ export class CatchUp {
     const group = this.#groups.get(name) ?? { stream: this.#streamOf(lane), hungry: new Set(), reads: 0 };
     this.#groups.set(name, group);
     group.hungry.add(lane);
-    this.#hunger.ring();
+    this.#hunger.notifyAll();
   }
 
   /** The laggards share one buffer between them. */

@@ -1,23 +1,23 @@
 import { MillraceError, quote } from '../errors.ts';
-import type { Activation } from '../grains/activation.ts';
-import { sendErrand } from '../grains/errands.ts';
+import { sendErrand } from '../grains/router.ts';
 import { perform } from '../grains/task-turn.ts';
 import type { Work } from '../grains/work.ts';
 import type { Loss } from '../history/loss.ts';
+import { EntryCodec } from '../log/entry-codec.ts';
+import { Envelope } from '../log/envelope.ts';
+import { type BrokerRecord, describeRecord } from '../log/record.ts';
+import type { Activation } from '../model/activation.ts';
 import { abortSignal, integer, shape, text } from '../options.ts';
 import type { LogEntry } from '../ports/log.ts';
 import type { Services } from '../silo/services.ts';
 import { decodeRecord, recordKeys } from '../storage/layout.ts';
 import { UNCHANGED } from '../storage/records.ts';
-import type { DurableChannel } from '../streams/durable-channel.ts';
-import { EntryCodec } from '../streams/entry-codec.ts';
-import { type BrokerRecord, describeRecord } from '../streams/record.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
 import type { ImplicitRouter } from '../subscriptions/implicit.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { ErrorDetails } from '../values/error-details.ts';
 import { abortable, ignore, type WaitOptions, waitOptions } from '../waiting.ts';
-import { Envelope } from './envelope.ts';
+import type { DurableChannel } from './durable-channel.ts';
 import { LETTER_ID, type Letter, lossLetter, OUTBOX } from './letter.ts';
 
 /** An event that one subscriber could not handle. */

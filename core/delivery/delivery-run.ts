@@ -2,13 +2,13 @@ import { hasCode } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { CommitWaiter, Ledger } from '../grains/ledger.ts';
 import { Work } from '../grains/work.ts';
-import { itemSpan, MAX_RUN_EVENTS } from '../streams/observer.ts';
+import type { Envelope } from '../log/envelope.ts';
 import { isSubscribed } from '../subscriptions/subscription.ts';
 import { isThenable } from '../waiting.ts';
-import type { Envelope } from './envelope.ts';
 import type { GrainConsumer } from './grain-consumer.ts';
 import type { Lane } from './lane.ts';
 import { letterFor } from './letter.ts';
+import { itemSpan, MAX_RUN_EVENTS } from './spans.ts';
 
 /** A run ends early past these, so that calls get in between, and a throw has little to redo. */
 const MAX_RUN_MS = 20;

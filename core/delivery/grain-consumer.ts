@@ -1,20 +1,20 @@
 import type { Cluster } from '../cluster/cluster.ts';
-import { Moved } from '../cluster/moved.ts';
 import { hasCode, MillraceError, quote } from '../errors.ts';
 import type { GrainRecord } from '../grains/grain-record.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { Ledger } from '../grains/ledger.ts';
-import type { Channel } from '../streams/channel.ts';
-import type { DurableChannel } from '../streams/durable-channel.ts';
+import { Moved } from '../grains/moved.ts';
+import type { Envelope } from '../log/envelope.ts';
+import type { Partition } from '../log/partition.ts';
 import { type GrainSubscriber, isSubscribed, noteOf } from '../subscriptions/subscription.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { ignore } from '../waiting.ts';
 import { batchLength } from '../wire/events.ts';
+import type { Channel } from './channel.ts';
 import { DeliveryRun } from './delivery-run.ts';
-import type { Envelope } from './envelope.ts';
+import type { DurableChannel } from './durable-channel.ts';
 import type { Consumer, Lane } from './lane.ts';
 import { letterFor } from './letter.ts';
-import type { Partition } from './partition.ts';
 import { Retries } from './retries.ts';
 import type { EndTrial, Suspects } from './suspects.ts';
 
@@ -216,13 +216,13 @@ export class GrainConsumer implements Consumer {
     let died = false;
     lane.taken = events.length;
     try {
-      const errand = {
+      const request = {
         operation: 'deliver',
         payload: noteOf(this.subscriber, events),
         provider: this.channel.name,
         events,
       } as const;
-      lane.taken = (await cluster.routes.send(this.grain, errand)) as number;
+      lane.taken = (await cluster.routes.send(this.grain, request)) as number;
       this.retries?.succeeded();
       lane.confirm(lane.taken);
     } catch (error) {

@@ -1,5 +1,5 @@
+import type { Envelope } from '../log/envelope.ts';
 import type { Subscriber } from '../subscriptions/subscription.ts';
-import type { Envelope } from './envelope.ts';
 import type { Segment } from './window.ts';
 
 /** Takes a lane's events to their handler. */

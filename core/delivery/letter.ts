@@ -1,12 +1,12 @@
 import { MillraceError } from '../errors.ts';
 import { digest } from '../hashing.ts';
 import type { Loss } from '../history/loss.ts';
+import type { Envelope } from '../log/envelope.ts';
 import type { LogEntry, NewEntry } from '../ports/log.ts';
 import type { StoredFilter } from '../subscriptions/filters.ts';
 import { ANONYMOUS, type Subscriber } from '../subscriptions/subscription.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { describeError } from '../values/error-details.ts';
-import type { Envelope } from './envelope.ts';
 import type { Retries } from './retries.ts';
 
 /** A dead letter as it is stored. It holds the whole event, so it outlives retention. */

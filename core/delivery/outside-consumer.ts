@@ -1,10 +1,10 @@
-import type { Channel } from '../streams/channel.ts';
-import { MAX_RUN_EVENTS } from '../streams/observer.ts';
+import type { Envelope } from '../log/envelope.ts';
 import { allFinished, isThenable, sleep } from '../waiting.ts';
-import type { Envelope } from './envelope.ts';
+import type { Channel } from './channel.ts';
 import type { Consumer, Lane } from './lane.ts';
 import { letterFor } from './letter.ts';
 import { Retries } from './retries.ts';
+import { MAX_RUN_EVENTS } from './spans.ts';
 
 /**
  * Serves a lane that has no grain: a handler outside one, or the events that no grain can take. With no record to

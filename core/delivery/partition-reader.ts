@@ -1,12 +1,13 @@
+import type { Partition } from '../log/partition.ts';
+import { startIn } from '../log/positions.ts';
 import { recordKeys } from '../storage/layout.ts';
-import type { DurableChannel } from '../streams/durable-channel.ts';
-import { type OutsideSubscriber, startIn } from '../subscriptions/subscription.ts';
+import type { OutsideSubscriber } from '../subscriptions/subscription.ts';
 import { allFinished, coalesce, ignore, until } from '../waiting.ts';
 import { type Checkpoint, Checkpointer, lowestOffset } from './checkpoint.ts';
+import type { DurableChannel } from './durable-channel.ts';
 import { GrainConsumer } from './grain-consumer.ts';
 import type { Consumer, Lane } from './lane.ts';
 import { OutsideConsumer } from './outside-consumer.ts';
-import type { Partition } from './partition.ts';
 import { resume } from './resumption.ts';
 import { Suspects } from './suspects.ts';
 import { Track } from './track.ts';

@@ -1,9 +1,9 @@
 import type { Loss } from '../history/loss.ts';
+import type { Partition } from '../log/partition.ts';
 import type { Records } from '../storage/records.ts';
 import type { ImplicitRouter } from '../subscriptions/implicit.ts';
 import { KeyRoutes } from '../subscriptions/key-routes.ts';
 import { type Checkpoint, type CheckpointSlot, lowestOffset } from './checkpoint.ts';
-import type { Partition } from './partition.ts';
 import { oneMoreDeath } from './suspects.ts';
 
 const MAX_MARKS_CHECKED = 32;

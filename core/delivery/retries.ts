@@ -1,7 +1,6 @@
-import { hasCode } from '../errors.ts';
+import { hasCode, MillraceError } from '../errors.ts';
 import { isPlatformTrouble } from '../grains/platform-trouble.ts';
 import type { Services } from '../silo/services.ts';
-import { isHopeless } from '../streams/observer.ts';
 import { recoveryDelayMs } from '../waiting.ts';
 
 /** Trouble is reported once it has lasted longer than a failover takes. */
@@ -96,4 +95,15 @@ export class Retries {
     if (!this.isExhausted(first)) this.#services.monitors.current?.retried();
     this.#restMs = this.isExhausted(first) ? 0 : Math.min(maxDelayMs, delayMs * 2 ** Math.min(32, this.attempts - 1));
   }
+}
+
+const hopeless = new WeakSet<object>();
+
+/** The event could not be decoded or failed its schema, which no retry will change. */
+export const isHopeless = (error: unknown): boolean => hopeless.has(error as object);
+
+export function giveUp(error: unknown): never {
+  // Anything else is a rule that threw, or a class that is not registered yet, and may go better next time.
+  if (error instanceof MillraceError && error.code === 'INVALID_EVENT') hopeless.add(error);
+  throw error;
 }

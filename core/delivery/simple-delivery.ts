@@ -2,12 +2,12 @@ import { MillraceError } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { Ledger } from '../grains/ledger.ts';
 import { Turn } from '../grains/turn.ts';
+import type { Envelope } from '../log/envelope.ts';
 import { MAX_TIMER_MS } from '../options.ts';
 import type { Services } from '../silo/services.ts';
-import type { Channel } from '../streams/channel.ts';
-import { MAX_RUN_EVENTS } from '../streams/observer.ts';
 import { type GrainSubscriber, isSubscribed, type OutsideSubscriber } from '../subscriptions/subscription.ts';
-import type { Envelope } from './envelope.ts';
+import type { Channel } from './channel.ts';
+import { MAX_RUN_EVENTS } from './spans.ts';
 
 /** One handler call for a simple stream. If that leaves events over, another turn takes them, whatever came of this. */
 export class SimpleGrainDelivery extends Turn {

@@ -49,7 +49,7 @@ export class TrialQueue {
 }
 
 /** What the suspects of a track need. */
-export interface Court {
+export interface TrialParts {
   readonly queue: TrialQueue;
   readonly attempts: number;
   readonly logger: Logger;
@@ -64,13 +64,13 @@ export type EndTrial = (died: boolean) => void;
 
 /** One track's events that may have ended a process. */
 export class Suspects {
-  readonly #court: Court;
+  readonly #parts: TrialParts;
   readonly #deaths: Map<string | null, readonly [offset: number, deaths: number]>;
   readonly #trials: Map<string | null, readonly [offset: number, deaths: number]>;
   readonly #running = new Set<string>();
 
-  constructor(court: Court, { deaths = [], trials = [] }: Evidence) {
-    this.#court = court;
+  constructor(parts: TrialParts, { deaths = [], trials = [] }: Evidence) {
+    this.#parts = parts;
     this.#deaths = new Map(deaths.map(([lane, ...rest]) => [lane, rest]));
     this.#trials = new Map(trials.map(([lane, ...rest]) => [lane, rest]));
   }
@@ -81,14 +81,14 @@ export class Suspects {
     return (
       this.#trials.get(lane)?.[0] === offset ||
       this.#covers(lane, offset) ||
-      (offset < this.#court.end && this.#covers(null, offset))
+      (offset < this.#parts.end && this.#covers(null, offset))
     );
   }
 
   /** The error that makes the event a dead letter, once it has used up its attempts. */
   verdict(lane: string, offset: number): MillraceError | undefined {
     const deaths = this.deathsOf(lane, offset);
-    if (deaths < this.#court.attempts) return undefined;
+    if (deaths < this.#parts.attempts) return undefined;
     const message = `The process ended ${deaths} times while this event's handler ran alone.`;
     return Object.assign(new MillraceError('HANDLER_CRASHED', message), { deaths });
   }
@@ -100,7 +100,7 @@ export class Suspects {
 
   /** Resolves once the event may run: no other trial is running, and the store counts it as a death until told otherwise. */
   async begin(lane: string, offset: number, fields: object): Promise<EndTrial> {
-    const { queue, logger, partition, save } = this.#court;
+    const { queue, logger, partition, save } = this.#parts;
     const leave = await queue.enter();
     const deaths = this.deathsOf(lane, offset);
     if (deaths > 0)
@@ -135,7 +135,7 @@ export class Suspects {
   evidence(resumeAt: (lane: string | null) => number, closed: boolean): Evidence {
     for (const [lane, [offset, count]] of this.#deaths) {
       const span = count < DEATHS_BEFORE_TRIALS ? 1 : SUSPECTED_OFFSETS;
-      if (resumeAt(lane) >= Math.min(offset + span, Math.max(offset + 1, this.#court.end))) this.#deaths.delete(lane);
+      if (resumeAt(lane) >= Math.min(offset + span, Math.max(offset + 1, this.#parts.end))) this.#deaths.delete(lane);
     }
     for (const [lane, [offset]] of this.#trials) if (resumeAt(lane) > offset) this.#trials.delete(lane);
     const deaths: Deaths = closed ? [] : [...this.#deaths].map(([lane, known]) => [lane, ...known]);

@@ -1,11 +1,11 @@
+import type { Envelope } from '../log/envelope.ts';
+import type { Partition } from '../log/partition.ts';
+import { BYTES_PER_BUFFERED_EVENT } from '../log/recent-events.ts';
+import type { Router } from '../subscriptions/router.ts';
 import type { Subscriber } from '../subscriptions/subscription.ts';
-import { Bell, ignore, until } from '../waiting.ts';
+import { Condition, ignore, until } from '../waiting.ts';
 import { bytesOf, CatchUp } from './catch-up.ts';
-import type { Envelope } from './envelope.ts';
 import { type Consumer, type Feeder, Lane } from './lane.ts';
-import type { Partition } from './partition.ts';
-import { BYTES_PER_BUFFERED_EVENT } from './recent-events.ts';
-import type { Router } from './router.ts';
 import { WARY_EVENTS } from './suspects.ts';
 import { Window } from './window.ts';
 
@@ -31,7 +31,7 @@ export class Track implements Feeder {
   readonly #window: Window;
   readonly #catchUp: CatchUp;
   readonly #halt = new AbortController();
-  readonly #room = new Bell();
+  readonly #room = new Condition();
   #deliveries = 0;
   #wary: { save(): Promise<void>; readonly until: number } | undefined;
 
@@ -61,8 +61,8 @@ export class Track implements Feeder {
   halt(): void {
     this.#halt.abort();
     this.#catchUp.close();
-    this.#room.ring();
-    this.partition.moved.ring();
+    this.#room.notifyAll();
+    this.partition.moved.notifyAll();
     for (const lane of this.lanes.values()) lane.close();
   }
 
@@ -100,7 +100,7 @@ export class Track implements Feeder {
       if (this.lanes.get(lane.key) === lane) this.lanes.delete(lane.key);
     } else if (lane.pin !== undefined) {
       lane.pin = this.#window.repin(lane.pin, oldest.entry.offset);
-      if (!this.#window.full) this.#room.ring();
+      if (!this.#window.full) this.#room.notifyAll();
     }
   }
 
@@ -211,7 +211,7 @@ export class Track implements Feeder {
   #unpin(lane: Lane): void {
     if (lane.pin !== undefined) this.#window.unpin(lane.pin);
     lane.pin = undefined;
-    if (!this.#window.full) this.#room.ring();
+    if (!this.#window.full) this.#room.notifyAll();
   }
 }
 

@@ -1,4 +1,4 @@
-import { BYTES_PER_BUFFERED_EVENT } from './recent-events.ts';
+import { BYTES_PER_BUFFERED_EVENT } from '../log/recent-events.ts';
 
 const SEGMENTS = 16;
 /** An event that many subscribers share is held once, and costs each of them only a reference. */

@@ -1,14 +1,15 @@
-import { sendErrand } from '../grains/errands.ts';
-import { type Key, keyText } from '../grains/keys.ts';
-import { addressOf, type GrainRef } from '../grains/reference.ts';
+import { sendErrand } from '../grains/router.ts';
+import type { GrainRef } from '../model/grain-ref.ts';
+import { addressOf } from '../model/grain-ref.ts';
 import { abortSignal, integer, isObject, rule, shape } from '../options.ts';
+import type { Monitor } from '../ports/monitor.ts';
+import type { StreamDefinition } from '../schemas/definition.ts';
 import type { Services } from '../silo/services.ts';
-import type { StreamDefinition } from '../streams/definition.ts';
 import { decodeValue } from '../values/codec.ts';
+import { type Key, keyText } from '../values/keys.ts';
 import { abortable, type WaitOptions, waitOptions } from '../waiting.ts';
 import { type Explanation, unpackItems } from './explain.ts';
 import { type GrainReport, unpackStates } from './inspect.ts';
-import type { Monitor } from './monitor.ts';
 
 /** The streams of one namespace, and a grain type that subscribes to them. */
 export interface Feed {

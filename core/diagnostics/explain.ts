@@ -1,19 +1,19 @@
 import type { Checkpoint } from '../delivery/checkpoint.ts';
-import type { Envelope } from '../delivery/envelope.ts';
+import type { DurableChannel } from '../delivery/durable-channel.ts';
 import { GrainConsumer } from '../delivery/grain-consumer.ts';
 import { type Letter, letterId } from '../delivery/letter.ts';
-import type { Partition } from '../delivery/partition.ts';
 import { EXPLICIT_TRACK } from '../delivery/partition-reader.ts';
 import { messageOf } from '../errors.ts';
 import type { GrainRecord } from '../grains/grain-record.ts';
+import type { Envelope } from '../log/envelope.ts';
+import type { Partition } from '../log/partition.ts';
+import { startIn } from '../log/positions.ts';
+import { resolveStarts } from '../log/start.ts';
+import type { Token } from '../log/token.ts';
 import type { Services } from '../silo/services.ts';
 import { recordKeys } from '../storage/layout.ts';
-import type { DurableChannel } from '../streams/durable-channel.ts';
-import type { Token } from '../streams/token.ts';
 import type { Entry } from '../subscriptions/explicit.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
-import { resolveStarts } from '../subscriptions/start.ts';
-import { startIn } from '../subscriptions/subscription.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 import type { ErrorDetails } from '../values/error-details.ts';
@@ -225,7 +225,7 @@ async function deliveryOf(
   way: Way,
   { entry: { offset }, origin: { partition } }: Envelope,
 ): Promise<Omit<EventFate, 'subscription'>> {
-  const { records, guestLanes } = channel.services;
+  const { records, forwardedLanes } = channel.services;
   if (offset < (record?.cursor(way.id, partition) ?? 0)) return { fate: 'handled' };
 
   // A delivery that changed nothing left no cursor, so only the reader, or its checkpoint, knows of it.
@@ -234,7 +234,7 @@ async function deliveryOf(
   const retries =
     lane?.consumer instanceof GrainConsumer
       ? lane.consumer.retries
-      : guestLanes.retriesAt(way.id, grain.key, partition);
+      : forwardedLanes.retriesAt(way.id, grain.key, partition);
   if (retries?.offset === offset && offset >= (lane?.resumeAt ?? 0))
     return { fate: 'retrying', error: messageOf(retries.error) };
   if (track !== undefined && track.router.subscriberOf(way.lane) !== undefined)

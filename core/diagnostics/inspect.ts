@@ -4,10 +4,10 @@ import type { GrainType } from '../grains/grain-type.ts';
 import type { GrainHost } from '../grains/host.ts';
 import { readIn } from '../grains/outside-state.ts';
 import type { FilterChoice } from '../ports/filter.ts';
+import { describeReminder, type Reminder } from '../reminders/reminders.ts';
 import type { Services } from '../silo/services.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
-import { describeReminder, type Reminder } from '../time/reminders.ts';
 import { decodeValue } from '../values/codec.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 

@@ -1,10 +1,10 @@
+import { type Caller, typeNameOf, unhostedReferenceClass } from '../calls/reference.ts';
 import type { Services } from '../silo/services.ts';
 import type { GrainAddress } from '../values/context.ts';
+import { type Key, keyText } from '../values/keys.ts';
 import { allFinished, ignore } from '../waiting.ts';
 import { GrainType, unknownType } from './grain-type.ts';
 import { GrainHost } from './host.ts';
-import { type Key, keyText } from './keys.ts';
-import { type Caller, typeNameOf, unhostedReferenceClass } from './reference.ts';
 import { perform } from './task-turn.ts';
 
 /** The key of a type's one activation on each silo, whatever key it is called by. */

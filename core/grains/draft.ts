@@ -1,6 +1,6 @@
 import { MillraceError } from '../errors.ts';
+import type { StoredReminder } from '../reminders/reminders.ts';
 import type { StoredSubscription } from '../subscriptions/subscription.ts';
-import type { StoredReminder } from '../time/reminders.ts';
 import { type Effect, effectWeight, type GrainRecord, type StoredState, subscriptionWeight } from './grain-record.ts';
 import { findState, withStates } from './state-list.ts';
 

@@ -1,6 +1,6 @@
-import { isRefusal } from '../delivery/appender.ts';
 import { unsentLetter } from '../delivery/letter.ts';
 import { hasCode } from '../errors.ts';
+import { isRefusal } from '../log/appender.ts';
 import type { Services } from '../silo/services.ts';
 import { removeEntry, storeEntry } from '../subscriptions/explicit.ts';
 import type { GrainAddress } from '../values/context.ts';

@@ -1,11 +1,11 @@
 import type { Letter } from '../delivery/letter.ts';
 import { MillraceError, quote } from '../errors.ts';
+import { extraWeight } from '../log/entry-codec.ts';
 import type { LogEntry, NewEntry } from '../ports/log.ts';
 import type { StoredRecord } from '../ports/store.ts';
+import type { StoredReminder } from '../reminders/reminders.ts';
 import { decodeRecord, encodeRecord } from '../storage/layout.ts';
-import { extraWeight } from '../streams/entry-codec.ts';
 import type { StoredSubscription } from '../subscriptions/subscription.ts';
-import type { StoredReminder } from '../time/reminders.ts';
 import { pack, unpack, unshared } from '../values/codec.ts';
 import type { GrainAddress } from '../values/context.ts';
 

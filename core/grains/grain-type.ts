@@ -1,17 +1,18 @@
-import { type Chains, interceptorsRule, joinChains } from '../calls/interceptors.ts';
-import { type Method, methodsOf, redefined } from '../calls/methods.ts';
+import type { Method } from '../calls/method.ts';
+import { type ReferenceClass, referenceClass } from '../calls/reference.ts';
 import { NEXT } from '../calls/streaming.ts';
 import { type PlacementStrategy, placementRule, strategyOf } from '../cluster/placement.ts';
-import { type Mode, typeDuty } from '../cluster/table.ts';
 import { extendsAnyGrain, ONE_COPY_ADVICE, STREAM_OPTIONS } from '../copies.ts';
 import { MillraceError, quote } from '../errors.ts';
+import { type Mode, typeDuty } from '../membership/table.ts';
+import { construct, Grain, type GrainClass, type GrainContext, RESERVED_MEMBERS } from '../model/grain.ts';
+import { type Chains, interceptorsRule, joinChains } from '../model/interceptors.ts';
+import { methodsOf, redefined } from '../model/method-table.ts';
 import { bound, flag, identifier, integer, isObject, rule, shape } from '../options.ts';
+import { Definition } from '../schemas/definition.ts';
 import type { Services } from '../silo/services.ts';
 import type { Records } from '../storage/records.ts';
-import { Definition } from '../streams/definition.ts';
-import { construct, Grain, type GrainClass, type GrainContext, RESERVED_MEMBERS } from './grain.ts';
 import type { GrainHost } from './host.ts';
-import { type ReferenceClass, referenceClass } from './reference.ts';
 import type { Access } from './work.ts';
 
 export const grainOptionRules = {

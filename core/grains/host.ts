@@ -1,18 +1,18 @@
 import type { CallOptions } from '../calls/outgoing.ts';
+import type { Caller } from '../calls/reference.ts';
 import { RETURN } from '../calls/streaming.ts';
 import { MillraceError, quote } from '../errors.ts';
+import { Activation } from '../model/activation.ts';
+import type { DeactivationReason } from '../model/grain.ts';
 import type { Services } from '../silo/services.ts';
 import type { ClassRegistry, GrainAddress } from '../values/context.ts';
-import { Activation } from './activation.ts';
 import { type Ancestry, Wait } from './cycles.ts';
-import type { DeactivationReason } from './grain.ts';
+import { leftOver } from './failed-turns.ts';
 import type { GrainType } from './grain-type.ts';
 import { Ledger } from './ledger.ts';
-import { leftOver } from './leftovers.ts';
 import { ActivateTurn, DeactivateTurn, reportFailedHook } from './lifecycle-turns.ts';
 import { Mailbox } from './mailbox.ts';
 import { Overlap } from './overlap.ts';
-import type { Caller } from './reference.ts';
 import { ALWAYS, currentIdentity, runAs, trackingPeriod } from './turn-identity.ts';
 import type { Work } from './work.ts';
 
@@ -71,11 +71,11 @@ export class GrainHost extends Mailbox implements Caller {
   get current(): Work | undefined {
     if (this.#overlap !== undefined) return this.#overlap.current;
     const { running } = this;
-    return running === undefined || this.#activation?.leftovers?.mayJoin() === false ? undefined : running;
+    return running === undefined || this.#activation?.failedTurns?.mayJoin() === false ? undefined : running;
   }
 
-  get hasLeftovers(): boolean {
-    return this.#activation?.leftovers !== undefined;
+  get hasFailedTurns(): boolean {
+    return this.#activation?.failedTurns !== undefined;
   }
 
   get turns(): Work[] {
@@ -131,7 +131,7 @@ export class GrainHost extends Mailbox implements Caller {
     // The last hook of a discarded activation runs under the activation's own identity.
     if (identity !== undefined && identity === activation) return false;
     if (activation?.forsaken || (identity !== undefined && abandoned.get(identity) === this)) return true;
-    return activation?.leftovers?.isCalling() === true;
+    return activation?.failedTurns?.isCalling() === true;
   }
 
   refusalOf(work: Work): MillraceError | undefined {

@@ -1,5 +1,5 @@
 import { messageOf } from '../errors.ts';
-import type { DeactivationReason } from './grain.ts';
+import type { DeactivationReason } from '../model/grain.ts';
 import type { GrainHost } from './host.ts';
 import { Turn } from './turn.ts';
 import type { Access, Work } from './work.ts';

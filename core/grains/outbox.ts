@@ -1,6 +1,6 @@
 import { messageOf } from '../errors.ts';
 import type { Logger } from '../ports/logger.ts';
-import { Bell, recoveryDelayMs, sleep } from '../waiting.ts';
+import { Condition, recoveryDelayMs, sleep } from '../waiting.ts';
 import { type Effect, effectWeight, type GrainRecord } from './grain-record.ts';
 
 /** A grain pauses while this much is unsent, so a log that is down causes back-pressure and not a huge record. */
@@ -44,7 +44,7 @@ export class Outbox {
   #closed = false;
   #resting: AbortController | undefined;
   #stallTimer: NodeJS.Timeout | undefined;
-  #room: Bell | undefined;
+  #room: Condition | undefined;
 
   constructor(record: GrainRecord, owner: OutboxOwner) {
     this.#record = record;
@@ -60,7 +60,7 @@ export class Outbox {
   }
 
   async whenRoom(): Promise<void> {
-    this.#room ??= new Bell();
+    this.#room ??= new Condition();
     while (this.full && !this.#closed) await this.#room.wait();
   }
 
@@ -83,7 +83,7 @@ export class Outbox {
   close(): void {
     this.#closed = true;
     this.#resting?.abort();
-    this.#room?.ring();
+    this.#room?.notifyAll();
     this.#watch();
   }
 
@@ -141,7 +141,7 @@ export class Outbox {
     this.#durable -= sent.length;
     this.#beingWritten -= sent.length;
     if (this.stalled) this.#watch();
-    this.#room?.ring();
+    this.#room?.notifyAll();
     this.#owner.changed();
   }
 }

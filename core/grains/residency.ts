@@ -1,6 +1,6 @@
+import type { DeactivationReason } from '../model/grain.ts';
 import type { Clock } from '../ports/clock.ts';
 import { ignore } from '../waiting.ts';
-import type { DeactivationReason } from './grain.ts';
 import type { GrainType } from './grain-type.ts';
 import type { GrainHost } from './host.ts';
 

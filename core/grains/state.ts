@@ -1,10 +1,10 @@
 import { MillraceError, quote } from '../errors.ts';
+import type { Activation } from '../model/activation.ts';
 import { callable, identifier, integer, shape, text } from '../options.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { ADDRESS } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { ignore, isThenable } from '../waiting.ts';
-import type { Activation } from './activation.ts';
 import type { ChangedState } from './draft.ts';
 import type { StoredState } from './grain-record.ts';
 import { missingStore } from './outside-state.ts';

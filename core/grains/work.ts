@@ -1,5 +1,5 @@
-import type { RequestContext } from '../calls/context.ts';
 import { MillraceError } from '../errors.ts';
+import type { RequestContext } from '../values/request-context.ts';
 import { awaitedByTurn } from './call-site.ts';
 import type { Parent } from './cycles.ts';
 import { Draft } from './draft.ts';
@@ -110,7 +110,7 @@ export abstract class Work {
 
   /** What the turn waits on, once the grain's code has given it a promise. */
   protected follow(result: PromiseLike<unknown>): PromiseLike<unknown> {
-    return this.host?.hasLeftovers ? awaitedByTurn(result) : result;
+    return this.host?.hasFailedTurns ? awaitedByTurn(result) : result;
   }
 
   /** Hands the changes to the ledger, or throws if they cannot be stored. */

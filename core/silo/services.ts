@@ -1,38 +1,38 @@
 import { setMaxListeners } from 'node:events';
 import { CallbackRouter } from '../calls/callback-router.ts';
 import { Dispatcher } from '../calls/dispatcher.ts';
+import type { Caller } from '../calls/reference.ts';
 import { Cluster } from '../cluster/cluster.ts';
 import type { Ownership } from '../cluster/ownership.ts';
 import { Solo } from '../cluster/solo.ts';
+import { Channels } from '../delivery/channels.ts';
 import { Complaints } from '../delivery/complaints.ts';
 import { Letters } from '../delivery/dead-letters.ts';
-import { GuestLanes } from '../delivery/forwarding.ts';
-import type { LaggardBytes } from '../delivery/partition.ts';
+import { ForwardedLanes } from '../delivery/forwarded-lanes.ts';
 import { TrialQueue } from '../delivery/suspects.ts';
-import { Monitors } from '../diagnostics/monitor.ts';
+import { Leftovers } from '../diagnostics/leftovers.ts';
 import { MillraceError } from '../errors.ts';
 import { Catalog } from '../grains/catalog.ts';
+import { DueSweeper } from '../grains/due-sweeper.ts';
 import { grainTypes } from '../grains/grain-type.ts';
-import type { Caller } from '../grains/reference.ts';
 import { Residency } from '../grains/residency.ts';
 import { Scheduler } from '../grains/scheduler.ts';
 import { HEAP_BYTES } from '../heap.ts';
 import type { Republishing } from '../history/republishing.ts';
+import type { LaggardBytes } from '../log/partition.ts';
 import type { Clock } from '../ports/clock.ts';
 import type { Logger } from '../ports/logger.ts';
+import { Monitors } from '../ports/monitor.ts';
 import type { Store } from '../ports/store.ts';
+import { ClockHistory } from '../reminders/clock-history.ts';
 import type { Records } from '../storage/records.ts';
 import { Stores } from '../storage/stores.ts';
-import { Channels } from '../streams/channels.ts';
 import { Filters } from '../subscriptions/filters.ts';
 import { declareImplicit } from '../subscriptions/implicit.ts';
-import { ClockHistory } from '../time/clock-history.ts';
-import { DueSweeper } from '../time/due-sweeper.ts';
-import { systemClock } from '../time/system-clock.ts';
+import { systemClock } from '../system-clock.ts';
 import { ClassRegistry } from '../values/context.ts';
 import { defaultLogger } from './default-logger.ts';
 import { republishingOf } from './history.ts';
-import { Leftovers } from './leftovers.ts';
 import { type CoreOptions, type Settings, settingsOf } from './settings.ts';
 
 /** The parts of one silo, through which each finds the others. Making it checks the program, and touches nothing outside. */
@@ -46,7 +46,7 @@ export class Services {
   readonly ownership: Ownership;
   /** The same as `ownership`, unless the silo runs alone. */
   readonly cluster: Cluster | undefined;
-  readonly guestLanes: GuestLanes = new GuestLanes(this);
+  readonly forwardedLanes: ForwardedLanes = new ForwardedLanes(this);
   readonly classes: ClassRegistry;
   /** Stands for all code outside grains, as the holder of references and the reader of values. */
   readonly outside: Caller;

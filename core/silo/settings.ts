@@ -1,8 +1,9 @@
-import { type Chains, type Interceptors, joinChains } from '../calls/interceptors.ts';
 import { type ClusterOptions, clusterOptions } from '../cluster/options.ts';
-import type { GrainClass } from '../grains/grain.ts';
 import { grainOptionRules } from '../grains/grain-type.ts';
 import { HEAP_BYTES } from '../heap.ts';
+import type { GrainClass } from '../model/grain.ts';
+import { type ServiceSource, serviceSource } from '../model/injection.ts';
+import { type Chains, type Interceptors, joinChains } from '../model/interceptors.ts';
 import {
   abortSignal,
   byName,
@@ -23,18 +24,8 @@ import type { IStreamFilter } from '../ports/filter.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { StreamProvider } from '../ports/provider.ts';
 import type { Store } from '../ports/store.ts';
+import type { RetryOptions } from '../retry.ts';
 import type { Class } from '../values/context.ts';
-import { type ServiceSource, serviceSource } from './injection.ts';
-
-/** How often, and how patiently, a handler that throws is tried before its event becomes a dead letter. */
-export interface RetryOptions {
-  /** The first attempt included. 6 by default. */
-  readonly attempts?: number | undefined;
-  /** The pause after the first failure, which doubles after each. 200 by default. */
-  readonly delayMs?: number | undefined;
-  /** 30,000 by default, or `delayMs` if that is more. */
-  readonly maxDelayMs?: number | undefined;
-}
 
 /** The options that the core understands. The entry point adds the embedded defaults. */
 export interface CoreOptions {
@@ -145,9 +136,4 @@ export function settingsOf(options: CoreOptions): Settings {
     checkState: options.checkState ?? false,
     acceptLoss: options.acceptLoss ?? [],
   };
-}
-
-/** A buffered event takes under 512 bytes of heap, so this gives one track of each partition a 32nd of it in all. */
-export function defaultBufferSize(partitions: number): number {
-  return Math.max(256, Math.min(8192, Math.floor(HEAP_BYTES / 16_384 / partitions)));
 }

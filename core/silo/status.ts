@@ -1,11 +1,11 @@
 import type { SiloInfo } from '../cluster/placement.ts';
+import type { DurableChannel } from '../delivery/durable-channel.ts';
 import { EXPLICIT_TRACK, type PartitionReader } from '../delivery/partition-reader.ts';
+import type { Leftover, Leftovers } from '../diagnostics/leftovers.ts';
 import { messageOf } from '../errors.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { Records } from '../storage/records.ts';
-import type { DurableChannel } from '../streams/durable-channel.ts';
 import { sleep } from '../waiting.ts';
-import type { Leftover, Leftovers } from './leftovers.ts';
 import type { Services } from './services.ts';
 
 /** A store or a log that has not answered within this long is reported as failing, so that a status always comes. */
@@ -136,10 +136,10 @@ export async function statusOf({
       ? []
       : { ...cluster.infoOf(member), shards: shards.filter((owner) => owner === index).length },
   );
-  const tenure = cluster?.membership.tenure;
+  const assignment = cluster?.membership.assignment;
   const standing =
-    tenure?.hasLease(performance.now()) && tenure.self
-      ? tenure.agreed && !tenure.handingOver
+    assignment?.hasLease(performance.now()) && assignment.self
+      ? assignment.agreed && !assignment.handingOver
         ? 'settled'
         : 'changing'
       : 'outside';

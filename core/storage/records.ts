@@ -1,9 +1,9 @@
 import { setImmediate as nextTick } from 'node:timers/promises';
-import type { Monitors } from '../diagnostics/monitor.ts';
 import { MillraceError, quote, wrapError } from '../errors.ts';
+import { Outage } from '../outage.ts';
 import type { Logger } from '../ports/logger.ts';
+import type { Monitors } from '../ports/monitor.ts';
 import type { RecordWrite, Store, StoredRecord } from '../ports/store.ts';
-import { Outage } from '../silo/outage.ts';
 import { allFinished, type Deferred, deferred, ignore } from '../waiting.ts';
 import { decodeRecord, encodeRecord } from './layout.ts';
 

@@ -1,7 +1,7 @@
-import type { Monitors } from '../diagnostics/monitor.ts';
 import { MillraceError, quote, wrapError } from '../errors.ts';
 import { suggest } from '../options.ts';
 import type { Logger } from '../ports/logger.ts';
+import type { Monitors } from '../ports/monitor.ts';
 import type { Store, StoreContext } from '../ports/store.ts';
 import { allFinished } from '../waiting.ts';
 import { recordKeys } from './layout.ts';

@@ -1,4 +1,4 @@
-import type { Envelope } from '../delivery/envelope.ts';
+import type { Envelope } from '../log/envelope.ts';
 import type { Filter } from './filters.ts';
 
 interface Filtered {

@@ -1,9 +1,10 @@
-import type { Partition } from '../delivery/partition.ts';
 import { hasCode } from '../errors.ts';
+import type { Partition } from '../log/partition.ts';
+import type { Starts } from '../log/positions.ts';
+import { startIn } from '../log/positions.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { Records } from '../storage/records.ts';
 import type { ImplicitRouter } from './implicit.ts';
-import { type Starts, startIn } from './subscription.ts';
 
 /** An implicit subscription's one record, which fixes where it begins in all partitions at once. */
 export interface Declaration {

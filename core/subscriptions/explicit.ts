@@ -7,12 +7,14 @@
 // 4. Whoever reads a partition where it is unloaded catches it up from its start, and stores a checkpoint.
 // 5. Once it is announced, that reader marks it as loaded there. Any sooner, and the partition could pass to a silo
 //    that has not heard of it, which would go past its events for good.
+
+import { startIn } from '../log/positions.ts';
 import { recordKeys } from '../storage/layout.ts';
 import { type Records, UNCHANGED } from '../storage/records.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { Filter, StoredFilter } from './filters.ts';
 import { SubscriberIndex } from './subscriber-index.ts';
-import { type ExplicitSubscriber, type StoredSubscription, startIn } from './subscription.ts';
+import type { ExplicitSubscriber, StoredSubscription } from './subscription.ts';
 
 /** One record of the pub/sub store. */
 export interface Entry {

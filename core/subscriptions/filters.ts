@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Envelope } from '../delivery/envelope.ts';
 import { MillraceError, messageOf, quote } from '../errors.ts';
+import type { Envelope } from '../log/envelope.ts';
 import { suggest } from '../options.ts';
 import type { FilterChoice, FilterEquality, IStreamFilter } from '../ports/filter.ts';
 import { decodeValue, encodeValue, unshared } from '../values/codec.ts';

@@ -4,20 +4,15 @@ import type { GrainHost } from '../grains/host.ts';
 import { perform } from '../grains/task-turn.ts';
 import { outsideTurn, type Work } from '../grains/work.ts';
 import { uniqueId } from '../hashing.ts';
+import type { StartOptions } from '../log/positions.ts';
 import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
 import type { Services } from '../silo/services.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { abortable } from '../waiting.ts';
-import {
-  DEFAULT_NAME,
-  type StartOptions,
-  type StoredSubscription,
-  type SubscribeOptions,
-  startOptions,
-  subscribeOptions,
-} from './subscription.ts';
+import type { StoredSubscription, SubscribeOptions } from './subscription.ts';
+import { DEFAULT_NAME, startOptions, subscribeOptions } from './subscription.ts';
 
 const CHANGES_BETWEEN_PAUSES = 64;
 

@@ -1,16 +1,16 @@
-import type { Envelope } from '../delivery/envelope.ts';
-import type { Offer, Router } from '../delivery/router.ts';
 import { MillraceError } from '../errors.ts';
-import type { GrainClass } from '../grains/grain.ts';
-import { type Key, keyText } from '../grains/keys.ts';
 import { digest } from '../hashing.ts';
+import type { Envelope } from '../log/envelope.ts';
+import type { GrainClass } from '../model/grain.ts';
 import { callable, listOf, rule, shape } from '../options.ts';
 import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
 import { filterChoice, firstStart } from '../ports/rules.ts';
+import { Definition, definitionOf, type StreamDefinition } from '../schemas/definition.ts';
 import type { Services } from '../silo/services.ts';
-import { Definition, definitionOf, type StreamDefinition } from '../streams/definition.ts';
+import { type Key, keyText } from '../values/keys.ts';
 import type { Filter } from './filters.ts';
+import type { Offer, Router } from './router.ts';
 import { type ImplicitSubscriber, subscriptionName } from './subscription.ts';
 
 /** The long form of an entry in a grain class's `static implicit`. */

@@ -1,15 +1,16 @@
 // A deploy may change an implicit subscription's `key` function while events are under way. Marks and cursors belong to
 // the grain that an event was dealt to, so it has to reach that same grain again. A track therefore stores where it
 // sends each stream before it deals it, and its next reader follows that for all that may have been dealt.
-import type { Envelope } from '../delivery/envelope.ts';
-import type { Offer, Router } from '../delivery/router.ts';
+
 import { MillraceError } from '../errors.ts';
 import { uniqueId } from '../hashing.ts';
+import type { Envelope } from '../log/envelope.ts';
 import type { StreamId } from '../ports/log.ts';
 import { decodeRecord, encodeRecord } from '../storage/layout.ts';
 import type { Records } from '../storage/records.ts';
 import { allFinished, recoveryDelayMs, sleep } from '../waiting.ts';
 import type { ImplicitRouter } from './implicit.ts';
+import type { Offer, Router } from './router.ts';
 import type { Subscriber } from './subscription.ts';
 
 /** Past these a new series begins, which lists each stream afresh, so that the records before it can go. */

@@ -1,8 +1,9 @@
-import type { Envelope } from '../delivery/envelope.ts';
-import type { Offer, Router } from '../delivery/router.ts';
+import type { Envelope } from '../log/envelope.ts';
+import { startIn } from '../log/positions.ts';
 import type { StreamId } from '../ports/log.ts';
 import { Audience } from './audience.ts';
-import { type ExplicitSubscriber, type OutsideSubscriber, startIn } from './subscription.ts';
+import type { Offer, Router } from './router.ts';
+import type { ExplicitSubscriber, OutsideSubscriber } from './subscription.ts';
 
 /** Routes events to subscriptions that each name one stream. */
 export class SubscriberIndex<S extends ExplicitSubscriber | OutsideSubscriber> implements Router {

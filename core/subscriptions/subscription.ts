@@ -1,28 +1,18 @@
-import type { Envelope } from '../delivery/envelope.ts';
 import { MillraceError } from '../errors.ts';
 import type { GrainRecord } from '../grains/grain-record.ts';
+import type { Envelope } from '../log/envelope.ts';
+import type { Epochs, StartOptions, Starts } from '../log/positions.ts';
+import type { Receiver } from '../model/observer.ts';
 import { abortSignal, anything, integer, type Rule, rule, shape } from '../options.ts';
 import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
 import { filterChoice } from '../ports/rules.ts';
-import type { Receiver } from '../streams/observer.ts';
-import type { Token } from '../streams/token.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { Filter, StoredFilter } from './filters.ts';
 
 export const DEFAULT_NAME = 'default';
 export const ANONYMOUS = '(anonymous)';
 const MAX_LAST = 1_000_000;
-
-/** Where a subscription begins. Give at most one. */
-export interface StartOptions {
-  /** `'latest'` by default. A token's own event is included. */
-  readonly from?: 'latest' | 'earliest' | Date | Token | undefined;
-  /** Begins with the event after this one. */
-  readonly after?: Token | undefined;
-  /** Begins with the stream's latest `last` items, counted before any filter. */
-  readonly last?: number | undefined;
-}
 
 /** Options of `subscribe`, `observable` and `events`. */
 export interface SubscribeOptions extends StartOptions {
@@ -61,17 +51,6 @@ export const startOptions: Rule = oneStart(shape(startRules));
 export const subscribeOptions: Rule = oneStart(
   shape({ ...startRules, filter: filterChoice, name: subscriptionName, signal: abortSignal }),
 );
-
-/** The first offset that a subscription gets in each partition. It gets all of a partition that is not listed. */
-export type Starts = readonly (readonly [partition: number, offset: number])[];
-
-/** For a log that has epochs: the latest in each partition when some positions were taken. */
-export type Epochs = readonly (readonly [partition: number, epoch: number])[];
-
-export function startIn(starts: Starts, partition: number): number | undefined {
-  for (const start of starts) if (start[0] === partition) return start[1];
-  return undefined;
-}
 
 /** An explicit subscription, as its grain's record and the pub/sub store hold it. A rewind gives it a new id. */
 export interface StoredSubscription extends StreamId {

@@ -1,6 +1,6 @@
 import { MillraceError } from '../errors.ts';
 import { ADDRESS, type ClassRegistry } from './context.ts';
-import { MAX_DEPTH } from './lower.ts';
+import { MAX_DEPTH } from './refusal.ts';
 
 /**
  * The value with each instance of an unlisted class turned into a plain object, so that it can be copied and sent.

@@ -1,7 +1,7 @@
-import { Envelope, type Origin } from '../delivery/envelope.ts';
+import { type EntryCodec, roughWeight } from '../log/entry-codec.ts';
+import { Envelope, type Origin } from '../log/envelope.ts';
+import { copyHeaders } from '../log/record.ts';
 import type { LogEntry, RecordMetadata } from '../ports/log.ts';
-import { type EntryCodec, roughWeight } from '../streams/entry-codec.ts';
-import { copyHeaders } from '../streams/record.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { describeError, reviveError } from '../values/error-details.ts';

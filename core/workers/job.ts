@@ -1,6 +1,6 @@
 import { deserialize, serialize } from 'node:v8';
 import { MillraceError, quote, wrapError } from '../errors.ts';
-import { Bell } from '../waiting.ts';
+import { Condition } from '../waiting.ts';
 
 /** Where a job stands. The last three are final. */
 export type JobStatus = 'queued' | 'running' | 'done' | 'failed' | 'cancelled';
@@ -30,7 +30,7 @@ export class Job {
   bytes: Uint8Array;
   #error: unknown;
   #controller: AbortController | undefined;
-  readonly #ended = new Bell();
+  readonly #ended = new Condition();
 
   constructor(id: string, name: string, input: Uint8Array) {
     this.id = id;
@@ -59,7 +59,7 @@ export class Job {
     this.status = 'done';
     this.bytes = result;
     this.#controller = undefined;
-    this.#ended.ring();
+    this.#ended.notifyAll();
   }
 
   fail(status: 'failed' | 'cancelled', error: unknown): void {
@@ -68,7 +68,7 @@ export class Job {
     this.#error = error;
     this.#controller?.abort();
     this.#controller = undefined;
-    this.#ended.ring();
+    this.#ended.notifyAll();
   }
 
   async result(): Promise<unknown> {

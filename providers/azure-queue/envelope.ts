@@ -1,10 +1,10 @@
 // The message that a sender writes: {"millrace":1,"events":[{"namespace","key","id","item","types"},…]}
 import { MillraceError } from '../../core/errors.ts';
-import { type Key, keyText } from '../../core/grains/keys.ts';
+import type { Body } from '../../core/log/entry-codec.ts';
 import { isObject, rule, shape } from '../../core/options.ts';
 import type { NewEntry, StreamId } from '../../core/ports/log.ts';
-import { namespaceRule } from '../../core/streams/definition.ts';
-import type { Body } from '../../core/streams/entry-codec.ts';
+import { namespaceRule } from '../../core/schemas/definition.ts';
+import { type Key, keyText } from '../../core/values/keys.ts';
 import { xmlSafe } from './encoding.ts';
 
 const FORMAT = 1;

@@ -18,7 +18,7 @@ const ENVELOPE: Size = { bytes: seal([]).length - 1, escaped: escapedBytes(seal(
 const plus = (a: Size, b: Size): Size => ({ bytes: a.bytes + b.bytes, escaped: a.escaped + b.escaped });
 
 /** The events of one message, and the promise that all their callers share. */
-interface Parcel {
+interface Pending {
   readonly events: string[];
   readonly sent: Deferred<void>;
   size: Size;
@@ -29,7 +29,7 @@ export class Packer {
   readonly #encoding: Encoding;
   readonly #concurrency: number;
   readonly #send: (json: string) => Promise<void>;
-  readonly #waiting: Parcel[] = [];
+  readonly #waiting: Pending[] = [];
   #unsentBytes = 0;
   #sending = 0;
   #scheduled = false;
@@ -47,10 +47,10 @@ export class Packer {
     this.#admit(sizes, total.bytes);
     const sends = new Set<Promise<void>>();
     for (const [index, size] of sizes.entries()) {
-      const parcel = this.#withRoom(index === 0 && this.#fits(total) ? total : size);
-      parcel.events.push(events[index] as string);
-      parcel.size = plus(parcel.size, size);
-      sends.add(parcel.sent.promise);
+      const pending = this.#withRoom(index === 0 && this.#fits(total) ? total : size);
+      pending.events.push(events[index] as string);
+      pending.size = plus(pending.size, size);
+      sends.add(pending.sent.promise);
     }
     this.#unsentBytes += total.bytes;
     if (!this.#scheduled) setImmediate(() => this.#flush());
@@ -87,12 +87,12 @@ export class Packer {
     }
   }
 
-  #withRoom(size: Size): Parcel {
+  #withRoom(size: Size): Pending {
     const last = this.#waiting.at(-1);
     if (last !== undefined && this.#fits(plus(last.size, size))) return last;
-    const parcel = { events: [], sent: deferred(), size: NOTHING };
-    this.#waiting.push(parcel);
-    return parcel;
+    const pending = { events: [], sent: deferred(), size: NOTHING };
+    this.#waiting.push(pending);
+    return pending;
   }
 
   #flush(): void {

@@ -1,10 +1,10 @@
 import { setMaxListeners } from 'node:events';
 import { MillraceError } from '../../core/errors.ts';
+import { Outage } from '../../core/outage.ts';
 import type { NewEntry } from '../../core/ports/log.ts';
 import type { Logger } from '../../core/ports/logger.ts';
 import type { Pump } from '../../core/ports/provider.ts';
-import { Outage } from '../../core/silo/outage.ts';
-import { abortable, Bell, ignore, recoveryDelayMs, sleep } from '../../core/waiting.ts';
+import { abortable, Condition, ignore, recoveryDelayMs, sleep } from '../../core/waiting.ts';
 import { jittered } from './backoff.ts';
 import type { AzureQueueStreamsOptions } from './options.ts';
 import { MAX_RECEIVE, type Message, type Patience, type Queue } from './queue.ts';
@@ -32,7 +32,7 @@ export class QueuePump implements Pump {
   readonly #stopping = new AbortController();
   /** Each batch from the start of its receive to the end of its deletes. */
   readonly #batches = new Set<Promise<void>>();
-  readonly #batchEnded = new Bell();
+  readonly #batchEnded = new Condition();
   /** When the latest receive that found nothing was begun. */
   #emptyAt = Number.NEGATIVE_INFINITY;
   /** How many batches may run at once. It opens while receives come back full, so an idle queue has one poller. */
@@ -96,7 +96,7 @@ export class QueuePump implements Pump {
   #track(work: Promise<void>): void {
     const batch = work.finally(() => {
       this.#batches.delete(batch);
-      this.#batchEnded.ring();
+      this.#batchEnded.notifyAll();
     });
     this.#batches.add(batch);
   }
@@ -121,7 +121,7 @@ export class QueuePump implements Pump {
     if (messages.length === 0) this.#emptyAt = Math.max(this.#emptyAt, began);
     this.#pauseMs = messages.length > 0 ? 0 : Math.min(maxPollMs, Math.max(MIN_POLL_MS, this.#pauseMs * 2));
     this.#width = messages.length === MAX_RECEIVE ? concurrency : 1;
-    this.#batchEnded.ring();
+    this.#batchEnded.notifyAll();
     return messages;
   }
 

@@ -1,7 +1,7 @@
 // A message comes again when its delete failed, or its silo died first. Readers drop a repeated id within their window,
 // but a busy partition can move further than that while the message is hidden, so the pump looks at the rest itself.
 import { hashKey } from '../../core/hashing.ts';
-import { ID_WINDOW } from '../../core/history/log-identity.ts';
+import { ID_WINDOW } from '../../core/log/log-identity.ts';
 import type { Log, LogInfo, NewEntry } from '../../core/ports/log.ts';
 
 /** How far a silo's clock may be behind the queue's. */

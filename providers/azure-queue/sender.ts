@@ -1,13 +1,13 @@
 import { MillraceError } from '../../core/errors.ts';
-import { type Key, keyText } from '../../core/grains/keys.ts';
 import { uniqueId } from '../../core/hashing.ts';
+import { EntryCodec } from '../../core/log/entry-codec.ts';
+import { MAX_ID_LENGTH } from '../../core/model/publisher.ts';
 import { abortSignal, shape } from '../../core/options.ts';
 import type { StreamId } from '../../core/ports/log.ts';
-import { checkItem, definitionOf, type StreamDefinition } from '../../core/streams/definition.ts';
-import { EntryCodec } from '../../core/streams/entry-codec.ts';
-import { MAX_ID_LENGTH } from '../../core/streams/publisher.ts';
+import { checkItem, definitionOf, type StreamDefinition } from '../../core/schemas/definition.ts';
 import { ClassRegistry, detachedValues } from '../../core/values/context.ts';
 import { copyValue } from '../../core/values/copy.ts';
+import { type Key, keyText } from '../../core/values/keys.ts';
 import { abortable } from '../../core/waiting.ts';
 import { toMessage } from './encoding.ts';
 import { eventJson, idRule } from './envelope.ts';

@@ -1,8 +1,8 @@
-import { MAX_CONTEXT_CHARACTERS } from '../../core/calls/context.ts';
 import { quote } from '../../core/errors.ts';
-import { MAX_KEY_LENGTH } from '../../core/grains/keys.ts';
+import { describeRecord } from '../../core/log/record.ts';
 import type { LogEntry, RecordMetadata } from '../../core/ports/log.ts';
-import { describeRecord } from '../../core/streams/record.ts';
+import { MAX_KEY_LENGTH } from '../../core/values/keys.ts';
+import { MAX_CONTEXT_CHARACTERS } from '../../core/values/request-context.ts';
 import { ignore, isThenable } from '../../core/waiting.ts';
 import { type KeyFinder, keyFromField, keyFromFunction, nameOf, textOf } from './foreign-keys.ts';
 import type { Fault } from './key-field.ts';

@@ -1,9 +1,9 @@
 // The stream keys of records that others write.
 import { isUtf8 } from 'node:buffer';
 import { hasCode, messageOf, quote } from '../../core/errors.ts';
-import { type Key, keyText } from '../../core/grains/keys.ts';
+import { codecAnswer } from '../../core/log/user-codec.ts';
 import type { EventCodec } from '../../core/ports/provider.ts';
-import { codecAnswer } from '../../core/streams/user-codec.ts';
+import { type Key, keyText } from '../../core/values/keys.ts';
 import { type Awaitable, ignore, isThenable } from '../../core/waiting.ts';
 import { type Fault, keyIn } from './key-field.ts';
 import type { Span } from './protocol/record.ts';

@@ -1,8 +1,8 @@
 // The `namespace` and `keyField` options, which mean the same for Kafka records and for Azure messages.
 import { MillraceError, messageOf, quote } from '../../core/errors.ts';
-import { type Key, keyText } from '../../core/grains/keys.ts';
 import type { Rule } from '../../core/options.ts';
-import { namespaceRule } from '../../core/streams/definition.ts';
+import { namespaceRule } from '../../core/schemas/definition.ts';
+import { type Key, keyText } from '../../core/values/keys.ts';
 
 /** Why something that another program wrote cannot be delivered. */
 export interface Fault {

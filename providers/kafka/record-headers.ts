@@ -1,7 +1,8 @@
 // The headers of a record that are not Millrace's own, and the trace that they continue.
-import { MAX_CONTEXT_CHARACTERS, parseContext } from '../../core/calls/context.ts';
+
+import { asciiJson } from '../../core/log/entry-codec.ts';
 import type { RecordHeader } from '../../core/ports/log.ts';
-import { asciiJson } from '../../core/streams/entry-codec.ts';
+import { MAX_CONTEXT_CHARACTERS, parseContext } from '../../core/values/request-context.ts';
 import { nameOf, textOf } from './foreign-keys.ts';
 import type { RecordCursor } from './protocol/record.ts';
 

@@ -1,9 +1,9 @@
 // The options that say what a record holds, and which stream it belongs to.
 import { MillraceError } from '../../core/errors.ts';
-import type { Key } from '../../core/grains/keys.ts';
+import type { BrokerRecord } from '../../core/log/record.ts';
 import { callable, oneOf, rule, withMethods } from '../../core/options.ts';
 import type { DurableProvider, EventCodec } from '../../core/ports/provider.ts';
-import type { BrokerRecord } from '../../core/streams/record.ts';
+import type { Key } from '../../core/values/keys.ts';
 import { oneNamespace } from './key-field.ts';
 
 /** Another program's record, as the `key` function sees it. */

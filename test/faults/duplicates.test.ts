@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Duplicates, OUTBOX_ID_PREFIX } from '../../core/delivery/duplicates.ts';
+import { Duplicates, OUTBOX_ID_PREFIX } from '../../core/log/duplicates.ts';
 
 /** The whole rule: the same stream and id occur earlier, at or after the entry's floor or else within the window. */
 const isDuplicate = (log, window, { namespace, key, id, floor, offset }) =>

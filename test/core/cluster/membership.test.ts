@@ -76,7 +76,7 @@ const leased = (world) => world.living.filter((silo) => silo.hasLease);
 
 /** Whether every shard of every type that a living silo hosts is held, by a silo with a lease. */
 function isWhole(world) {
-  const rare = world.living.some(({ membership }) => membership.tenure.self?.types.length === DUTIES.length);
+  const rare = world.living.some(({ membership }) => membership.assignment.self?.types.length === DUTIES.length);
   const { length } = world.table.shards;
   return assertApart(leased(world), 'silos') === BigInt(`0b${'1'.repeat(length)}${(rare ? '1' : '0').repeat(length)}`);
 }

@@ -1,8 +1,8 @@
 // The real membership code on simulated time, over a simulated store. One seed gives one history.
 import { setImmediate as settle } from 'node:timers/promises';
-import { Membership } from '../../../core/cluster/membership.ts';
-import { typeDuty } from '../../../core/cluster/table.ts';
-import { HEARTBEAT_MS } from '../../../core/cluster/watch.ts';
+import { Membership } from '../../../core/membership/membership.ts';
+import { typeDuty } from '../../../core/membership/table.ts';
+import { HEARTBEAT_MS } from '../../../core/membership/watch.ts';
 import { recordKeys } from '../../../core/storage/layout.ts';
 import { UNCHANGED } from '../../../core/storage/records.ts';
 import { seededRandom } from './random.ts';
@@ -130,7 +130,7 @@ class SimulatedSilo {
   }
 
   get id() {
-    return this.membership.tenure.id;
+    return this.membership.assignment.id;
   }
 
   get isMember() {
@@ -138,15 +138,15 @@ class SimulatedSilo {
   }
 
   get hasLease() {
-    return this.membership.tenure.hasLease(this.now);
+    return this.membership.assignment.hasLease(this.now);
   }
 
   /** What it holds, as a bit for each shard of each duty, and under which fencing number. */
   get holdings() {
-    const { tenure } = this.membership;
-    if (this.#holdings?.tenure !== tenure) {
-      const held = DUTIES.flatMap((duty) => tenure.table.shards.map((_, shard) => +tenure.holds(duty, shard)));
-      this.#holdings = { tenure, fence: tenure.table.version, bits: BigInt(`0b${held.join('')}`) };
+    const { assignment } = this.membership;
+    if (this.#holdings?.assignment !== assignment) {
+      const held = DUTIES.flatMap((duty) => assignment.table.shards.map((_, shard) => +assignment.holds(duty, shard)));
+      this.#holdings = { assignment, fence: assignment.table.version, bits: BigInt(`0b${held.join('')}`) };
     }
     return this.#holdings;
   }

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { emptyTable, ownersOf, typeDuty, withMembers } from '../../../core/cluster/table.ts';
-import { Tenure } from '../../../core/cluster/tenure.ts';
-import { oddOneOut } from '../../../core/cluster/watch.ts';
+import { Assignment } from '../../../core/membership/assignment.ts';
+import { emptyTable, ownersOf, typeDuty, withMembers } from '../../../core/membership/table.ts';
+import { oddOneOut } from '../../../core/membership/watch.ts';
 import { range } from './harness.ts';
 import { memberOf } from './simulation.ts';
 
@@ -82,9 +82,9 @@ test('a type is hosted only by members that have it, and by the shard’s own if
 test('a member takes a shard only when the others have acted on that very table', () => {
   const table = withMembers(emptyTable(2), [memberOf('a'), memberOf('b')]);
   const holdsAfter = (beat) => {
-    const tenure = new Tenure('a', table);
-    tenure.hear(new Map([['b', beat]]));
-    return tenure.holds(typeDuty('common'), 0);
+    const assignment = new Assignment('a', table);
+    assignment.hear(new Map([['b', beat]]));
+    return assignment.holds(typeDuty('common'), 0);
   };
   const beats = [undefined, ...[0, 1, 2].map((version) => ({ version, releasing: [] }))];
   expect(beats.map(holdsAfter)).toEqual([false, false, true, false]);

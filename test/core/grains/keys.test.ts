@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { keyText } from '../../../core/grains/keys.ts';
 import { hashKey } from '../../../core/hashing.ts';
 import { recordKeys } from '../../../core/storage/layout.ts';
+import { keyText } from '../../../core/values/keys.ts';
 import { coded } from '../support.ts';
 
 const seeded = { seed: 4, numRuns: 500 };

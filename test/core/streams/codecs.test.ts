@@ -1,8 +1,8 @@
 import { setImmediate as yieldNow } from 'node:timers/promises';
 import { defineStream, Grain, MillraceError, match, simpleStreams } from 'millrace';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { isCodecOutage } from '../../../core/streams/codec-outage.ts';
-import { codecAnswer } from '../../../core/streams/user-codec.ts';
+import { isCodecOutage } from '../../../core/log/codec-outage.ts';
+import { codecAnswer } from '../../../core/log/user-codec.ts';
 import { keys, placesOf, testCluster } from '../cluster/harness.ts';
 import { coded, range, testSilo } from '../support.ts';
 

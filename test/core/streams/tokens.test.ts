@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { compareTokens, parseToken } from 'millrace';
 import { expect, test } from 'vitest';
-import { makeToken, readToken } from '../../../core/streams/token.ts';
+import { makeToken, readToken } from '../../../core/log/token.ts';
 import { coded } from '../support.ts';
 
 const seeded = { seed: 5, numRuns: 1000 };

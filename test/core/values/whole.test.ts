@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
-import { EntryCodec } from '../../../core/streams/entry-codec.ts';
+import { EntryCodec } from '../../../core/log/entry-codec.ts';
 import { decodeValue, encodeValue } from '../../../core/values/codec.ts';
 import { ClassRegistry, detachedValues } from '../../../core/values/context.ts';
 import { copyValue } from '../../../core/values/copy.ts';

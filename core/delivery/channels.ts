@@ -1,0 +1,60 @@
+import { MillraceError, quote } from '../errors.ts';
+import type { StreamLocation } from '../model/publisher.ts';
+import { suggest } from '../options.ts';
+import type { StreamProvider } from '../ports/provider.ts';
+import { locateStream, type StreamDefinition } from '../schemas/definition.ts';
+import type { Services } from '../silo/services.ts';
+import type { Channel } from './channel.ts';
+import { DurableChannel } from './durable-channel.ts';
+import { SimpleChannel } from './simple-channel.ts';
+
+/** A silo's channels, by provider name. */
+export class Channels {
+  readonly #byName = new Map<string, Channel>();
+
+  constructor(services: Services, providers: Readonly<Record<string, StreamProvider>>) {
+    for (const [name, provider] of Object.entries(providers)) {
+      const channel =
+        provider.kind === 'durable'
+          ? new DurableChannel(services, name, provider)
+          : new SimpleChannel(services, name, provider);
+      this.#byName.set(name, channel);
+    }
+  }
+
+  get all(): Channel[] {
+    return [...this.#byName.values()];
+  }
+
+  get allDurable(): DurableChannel[] {
+    return this.all.filter((channel) => channel instanceof DurableChannel);
+  }
+
+  find(name: string): Channel | undefined {
+    return this.#byName.get(name);
+  }
+
+  get(name: string): Channel {
+    const channel = this.#byName.get(name);
+    if (channel !== undefined) return channel;
+    const hint = suggest(name, [...this.#byName.keys()]);
+    throw new MillraceError(
+      'UNKNOWN_PROVIDER',
+      `No provider is named ${quote(name)} in startSilo({ providers }). ${hint}`,
+    );
+  }
+
+  durable(name: string): DurableChannel {
+    const channel = this.get(name);
+    if (channel instanceof DurableChannel) return channel;
+    throw new MillraceError(
+      'NOT_SUPPORTED',
+      `The provider "${name}" was durable when this event was stored, and is simple now.`,
+    );
+  }
+
+  locate(stream: StreamDefinition, key: string): StreamLocation {
+    const { definition, id } = locateStream(stream, key);
+    return { definition, id, channel: this.get(definition.provider) };
+  }
+}

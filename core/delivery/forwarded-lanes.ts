@@ -1,0 +1,148 @@
+// Deliveries whose grain is on another silo than the one that reads, or publishes, their events.
+
+import { MillraceError } from '../errors.ts';
+import { Moved } from '../grains/moved.ts';
+import type { GrainRequest } from '../grains/router.ts';
+import type { Services } from '../silo/services.ts';
+import type { GrainSubscriber, SubscriberNote } from '../subscriptions/subscription.ts';
+import type { GrainAddress } from '../values/context.ts';
+import type { Channel } from './channel.ts';
+import { GrainConsumer } from './grain-consumer.ts';
+import { type Feeder, Lane } from './lane.ts';
+import type { Retries } from './retries.ts';
+import { SimpleGrainDelivery } from './simple-delivery.ts';
+
+function subscriberOf(channel: Channel, grain: GrainAddress, note: SubscriberNote): GrainSubscriber {
+  if (note.length !== 1) {
+    const [id, name, namespace, key, filter] = note;
+    return {
+      kind: 'explicit',
+      id,
+      name,
+      filter: channel.services.filters.restore(filter),
+      stream: { namespace, key },
+      starts: [],
+      grain,
+    };
+  }
+  const router = channel.implicit.find(({ id, type }) => id === note[0] && type === grain.type);
+  if (router !== undefined) return router;
+  // In a rolling deploy this silo's code would have no observer, so the events wait for it to be replaced.
+  throw new MillraceError(
+    'SILO_UNAVAILABLE',
+    `The silo that has this ${grain.type} does not know that subscription yet.`,
+  );
+}
+
+/** One batch of another lane's events. It ends when they are all confirmed, or when the rest must go elsewhere. */
+class ForwardedLane implements Feeder {
+  readonly #lane: Lane;
+  readonly #grain: GrainAddress;
+  readonly #services: Services;
+  readonly #abandoned: AbortSignal | undefined;
+  readonly #total: number;
+  readonly #end: (confirmed: number, moved: Moved | undefined) => void;
+  #moved: Moved | undefined;
+
+  constructor(
+    channel: Channel,
+    grain: GrainAddress,
+    note: SubscriberNote,
+    request: GrainRequest,
+    end: (confirmed: number, moved: Moved | undefined) => void,
+  ) {
+    const subscriber = subscriberOf(channel, grain, note);
+    this.#grain = grain;
+    this.#services = channel.services;
+    this.#abandoned = request.abandoned;
+    this.#end = end;
+    this.#lane = new Lane(
+      this,
+      subscriber,
+      grain.key,
+      (lane) => new GrainConsumer(channel, lane, subscriber, grain, (moved) => this.#leave(moved)),
+    );
+    this.#total = this.#lane.events.push(...(request.events ?? []));
+  }
+
+  start(): void {
+    this.#lane.consumer.wake();
+    this.progressed();
+  }
+
+  retriesAt(subscription: string, key: string, partition: number): Retries | undefined {
+    const { subscriber, events, consumer } = this.#lane;
+    const own = subscriber.id === subscription && this.#grain.key === key && events[0]?.origin.partition === partition;
+    return own ? (consumer as GrainConsumer).retries : undefined;
+  }
+
+  review(): void {
+    const { cluster, stopping } = this.#services;
+    if (this.#abandoned?.aborted || stopping.aborted || !cluster?.admits(this.#grain)) this.#leave(new Moved());
+  }
+
+  progressed(): void {
+    const { events, taken, closed } = this.#lane;
+    if (events.length === 0 || (closed && taken === 0)) this.#end(this.#total - events.length, this.#moved);
+  }
+
+  #leave(moved: Moved): void {
+    this.#moved ??= moved;
+    this.#lane.close();
+    this.progressed();
+  }
+}
+
+/** The batches that this silo is delivering for others. Retries and dead letters happen here, beside the grain. */
+export class ForwardedLanes {
+  readonly #services: Services;
+  readonly #lanes = new Set<ForwardedLane>();
+
+  constructor(services: Services) {
+    this.#services = services;
+  }
+
+  /** Resolves with how many of the events are finished with for good. */
+  deliver(grain: GrainAddress, note: SubscriberNote, request: GrainRequest): Promise<number> {
+    return new Promise((resolve, reject) => {
+      const lane: ForwardedLane = new ForwardedLane(
+        this.#services.channels.get(request.provider as string),
+        grain,
+        note,
+        request,
+        (confirmed, moved) => {
+          this.#lanes.delete(lane);
+          if (confirmed === 0 && moved !== undefined) reject(moved);
+          else resolve(confirmed);
+        },
+      );
+      this.#lanes.add(lane);
+      lane.start();
+    });
+  }
+
+  deliverSimple(grain: GrainAddress, note: SubscriberNote, request: GrainRequest): Promise<void> {
+    return new Promise((done, failed) => {
+      const channel = this.#services.channels.get(request.provider as string);
+      const delivery = new SimpleGrainDelivery(
+        channel,
+        subscriberOf(channel, grain, note),
+        request.events ?? [],
+        done,
+        failed,
+      );
+      delivery.parent = request.parent;
+      this.#services.catalog.host(grain).enqueue(delivery);
+    });
+  }
+
+  /** What has gone wrong with the events that another silo has sent to a grain here, for an explanation. */
+  retriesAt(subscription: string, key: string, partition: number): Retries | undefined {
+    return [...this.#lanes].map((lane) => lane.retriesAt(subscription, key, partition)).find(Boolean);
+  }
+
+  /** Ends those whose grain has moved, or whose sender has gone. */
+  review(): void {
+    for (const lane of this.#lanes) lane.review();
+  }
+}

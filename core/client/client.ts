@@ -2,7 +2,7 @@ import { LocalCallbacks } from '../calls/callbacks.ts';
 import { chainRule } from '../calls/chain.ts';
 import type { EncodedCall } from '../calls/dispatcher.ts';
 import { type CallOptions, type CallSource, type CallTerms, isPlainCall, placeCall } from '../calls/outgoing.ts';
-import { type Caller, referenceClass, typeNameOf } from '../calls/reference.ts';
+import { type Caller, referenceClass, typeNameOf, unhostedReferenceClass } from '../calls/reference.ts';
 import { MillraceError, quote } from '../errors.ts';
 import type { Publication } from '../log/publication.ts';
 import { Sequencer } from '../log/sequencer.ts';
@@ -207,7 +207,8 @@ export async function connect(options: ClientOptions): Promise<Client> {
     return closing;
   };
   return {
-    grain: (type, key) => session.reference(typeNameOf(type), keyText(key)) as never,
+    grain: (type, key) =>
+      new (unhostedReferenceClass(type))({ type: typeNameOf(type), key: keyText(key) }, session) as never,
     stream: <T>(stream: StreamDefinition<T>, key: Key): Stream<T> => new ClientStream(session, stream, key),
     callback: (target) => session.callbacks.add(target),
     close,

@@ -128,3 +128,9 @@ function editDistance(left: string, right: string): number {
   }
   return row[right.length] as number;
 }
+
+/** The name of a subscription or a reminder. */
+export const longName: Rule = rule(
+  'text of 1 to 4,096 characters',
+  (name) => typeof name === 'string' && name.length > 0 && name.length <= 4096 && name.isWellFormed(),
+);

@@ -7,3 +7,10 @@ export interface RetryOptions {
   /** 30,000 by default, or `delayMs` if that is more. */
   readonly maxDelayMs?: number | undefined;
 }
+
+/** The same, with the defaults filled in. */
+export interface RetrySettings {
+  readonly attempts: number;
+  readonly delayMs: number;
+  readonly maxDelayMs: number;
+}

@@ -110,3 +110,15 @@ export function coalesce<T>(task: () => Promise<T>): () => Promise<T> {
     return queued;
   };
 }
+
+/** Runs `task` now and then, never twice at once. What fails has been reported as an outage, and is tried next time. */
+export function repeat(intervalMs: number, task: () => Promise<unknown>): NodeJS.Timeout {
+  let running = false;
+  const run = async (): Promise<void> => {
+    if (running) return;
+    running = true;
+    await task().catch(ignore);
+    running = false;
+  };
+  return setInterval(run, intervalMs).unref();
+}

@@ -1,9 +1,9 @@
 import { CALLBACK_TYPE } from '../core/calls/callbacks.ts';
 import type { CallInfo, Interceptor } from '../core/calls/chain.ts';
+import type { Dispatcher } from '../core/calls/dispatcher.ts';
 import { MillraceError, quote } from '../core/errors.ts';
 import { Grain, type GrainClass } from '../core/model/grain.ts';
 import { type Rule, rule } from '../core/options.ts';
-import type { Services } from '../core/silo/services.ts';
 import type { GrainAddress } from '../core/values/context.ts';
 
 /** The methods of a grain type that stands in for another. Each runs as a grain's does, so `this.key` says which. */
@@ -55,7 +55,7 @@ export class Neighbours {
     );
   }
 
-  interceptor(services: () => Services): Interceptor<CallInfo> {
+  interceptor(dispatcher: () => Dispatcher): Interceptor<CallInfo> {
     const subject = this.#subject;
     return ({ grain, from, method, args, context }, next) => {
       const { type, key } = grain;
@@ -63,9 +63,7 @@ export class Neighbours {
         this.calls.push({ grain: { type, key }, method, args });
       if (type === subject.type) {
         const faked = key !== subject.key && this.#faked.has(type);
-        return faked
-          ? services().dispatcher.fromOutside({ type: SIBLING_TYPE, key }, method, args, { context })
-          : next();
+        return faked ? dispatcher().fromOutside({ type: SIBLING_TYPE, key }, method, args, { context }) : next();
       }
       if (this.#faked.has(type) || type === SIBLING_TYPE || type === CALLBACK_TYPE) return next();
       throw new MillraceError(

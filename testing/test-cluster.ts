@@ -10,7 +10,7 @@ import { byName, integer, shape, text } from '../core/options.ts';
 import type { Logger } from '../core/ports/logger.ts';
 import type { StreamDefinition } from '../core/schemas/definition.ts';
 import { defaultLogger } from '../core/silo/default-logger.ts';
-import { type Silo, servicesOf } from '../core/silo/silo.ts';
+import { assemblyOf, type Silo } from '../core/silo/silo.ts';
 import { Records } from '../core/storage/records.ts';
 import type { Key } from '../core/values/keys.ts';
 import { allFinished, ignore } from '../core/waiting.ts';
@@ -97,7 +97,7 @@ class InProcessCluster implements TestCluster {
   }
 
   get silos(): Silo[] {
-    return [...this.#members.keys()].filter((silo) => !servicesOf(silo).stopping.aborted);
+    return [...this.#members.keys()].filter((silo) => !assemblyOf(silo).foundation.lifetime.stopping.aborted);
   }
 
   /** The cluster holds the store open itself, so that it can reach it when no silo runs. */
@@ -107,9 +107,9 @@ class InProcessCluster implements TestCluster {
   }
 
   grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>> {
-    const { catalog, outside } = servicesOf(this.#oldest());
-    const caller: Caller = { ...outside, call: async (...call) => servicesOf(this.#oldest()).outside.call(...call) };
-    return catalog.grain(type, key, caller) as GrainRef<InstanceType<C>>;
+    const { references, outside } = assemblyOf(this.#oldest());
+    const caller: Caller = { ...outside, call: async (...call) => assemblyOf(this.#oldest()).outside.call(...call) };
+    return references.grain(type, key, caller) as GrainRef<InstanceType<C>>;
   }
 
   stream<T>(stream: StreamDefinition<T>, key: Key): Stream<T> {
@@ -125,7 +125,7 @@ class InProcessCluster implements TestCluster {
 
   siloOf(grain: GrainRef): Silo | undefined {
     const { type, key } = addressOf(grain);
-    return this.silos.find((silo) => servicesOf(silo).catalog.typeNamed(type)?.hosts.get(key)?.active);
+    return this.silos.find((silo) => assemblyOf(silo).kernel.catalog.typeNamed(type)?.hosts.get(key)?.active);
   }
 
   async start(options: TestSiloOptions = {}): Promise<Silo> {
@@ -138,11 +138,11 @@ class InProcessCluster implements TestCluster {
 
   async kill(silo: Silo): Promise<void> {
     const { link } = this.#member(silo);
-    if (servicesOf(silo).isClosed) return;
+    if (assemblyOf(silo).foundation.lifetime.isClosed) return;
     link.cut = true;
     await killSilo(silo, new Records(this.#store, defaultLogger()));
     // A round that a fault holds must not hold up the test, which is the only one who can lift it.
-    for (const other of this.silos) servicesOf(other).ownership.membership.round().catch(ignore);
+    for (const other of this.silos) assemblyOf(other).foundation.membership.round().catch(ignore);
   }
 
   async restart(silo: Silo): Promise<Silo> {

@@ -7,9 +7,9 @@ import { joinChains } from '../core/model/interceptors.ts';
 import type { PublishOptions } from '../core/model/publisher.ts';
 import type { Stream } from '../core/model/silo-stream.ts';
 import { byName, callable, isObject, rule, shape } from '../core/options.ts';
-import type { Reminder } from '../core/reminders/reminders.ts';
+import type { Reminder } from '../core/reminders/section.ts';
 import { definitionOf, type StreamDefinition } from '../core/schemas/definition.ts';
-import { type Silo, servicesOf } from '../core/silo/silo.ts';
+import { assemblyOf, type Silo } from '../core/silo/silo.ts';
 import type { GrainSubscription } from '../core/subscriptions/grain-subscriptions.ts';
 import { reviveError } from '../core/values/error-details.ts';
 import { type Key, keyText } from '../core/values/keys.ts';
@@ -113,13 +113,13 @@ export async function testGrain<C extends GrainClass>(
     grains: [type, recorder.grainClass(providers), ...neighbours.classes],
     providers,
     interceptors: joinChains(options.interceptors, {
-      outgoing: [neighbours.interceptor(() => servicesOf(silo))],
+      outgoing: [neighbours.interceptor(() => assemblyOf(silo).dispatcher)],
       delivery: [count],
     }),
   });
   const controls = controlsOver(clock, () => [silo]);
   const stop = (): Promise<void> => silo.stop({ timeoutMs: STOP_TIMEOUT_MS });
-  const stored = new StoredGrain(servicesOf(silo), address);
+  const stored = new StoredGrain(assemblyOf(silo).kernel.catalog, address);
   const settled = <T>(look: () => T | Promise<T>): Promise<T> => controls.drain().then(look);
   let delivering: Promise<unknown> = Promise.resolve();
 

@@ -1,8 +1,8 @@
 import type { Rule } from '../core/options.ts';
 import type { Clock } from '../core/ports/clock.ts';
-import type { Services } from '../core/silo/services.ts';
+import type { Assembly } from '../core/silo/assembly.ts';
 import { coreOptionRules } from '../core/silo/settings.ts';
-import { type Silo, servicesOf } from '../core/silo/silo.ts';
+import { assemblyOf, type Silo } from '../core/silo/silo.ts';
 import { type WaitOptions, waitOptions } from '../core/waiting.ts';
 import type { SiloOptions } from '../start-silo.ts';
 import type { Followers, VirtualClock } from './virtual-clock.ts';
@@ -36,7 +36,8 @@ export function withTestDefaults(options: KitOptions, clock: Clock): SiloOptions
   return { ...options, checkState: options.checkState ?? true, retry: { delayMs: 1, ...options.retry }, clock };
 }
 
-const isBusy = ({ scheduler, sweeper }: Services): boolean => sweeper.busy || !scheduler.idle;
+const isBusy = ({ kernel, clockCorrection }: Assembly): boolean =>
+  kernel.sweeper.busy || clockCorrection.busy || !kernel.scheduler.idle;
 
 /** A silo's own `drain` polls by the millisecond. Work on a memory store is mostly done in a few turns of the loop. */
 const EAGER_LOOKS = 100;
@@ -46,7 +47,7 @@ export function controlsOver(
   running: () => readonly Silo[],
 ): Omit<TestControls, 'stop' | typeof Symbol.asyncDispose> {
   const followers: Followers = {
-    stirred: () => running().some((silo) => isBusy(servicesOf(silo))),
+    stirred: () => running().some((silo) => isBusy(assemblyOf(silo))),
     async drain(signal) {
       for (let looks = 0; looks < EAGER_LOOKS && followers.stirred(); looks++) await new Promise(setImmediate);
       for (let [silo] = running(); silo !== undefined; [silo] = running()) {

@@ -6,7 +6,7 @@ import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { extendContext, NO_CONTEXT } from '../values/request-context.ts';
 import { aborted } from '../waiting.ts';
-import type { CallInfo } from './chain.ts';
+import type { CallChain, CallInfo } from './chain.ts';
 import { runChainInTurn } from './chain.ts';
 import type { Method } from './method.ts';
 
@@ -18,6 +18,7 @@ export class CallTurn extends Turn {
   /** The grain that made the call, if one did. */
   from: GrainAddress | undefined;
   readonly #method: Method;
+  readonly #chain: CallChain;
   readonly #args: unknown[];
   /** Missing for a caller in another process, who gets the result encoded. */
   readonly #caller: ValueContext | undefined;
@@ -26,6 +27,7 @@ export class CallTurn extends Turn {
 
   constructor(
     method: Method,
+    chain: CallChain,
     args: unknown[],
     caller: ValueContext | undefined,
     resolve: (result: unknown) => void,
@@ -33,6 +35,7 @@ export class CallTurn extends Turn {
   ) {
     super();
     this.#method = method;
+    this.#chain = chain;
     this.#args = args;
     this.#caller = caller;
     this.resolve = resolve;
@@ -56,8 +59,8 @@ export class CallTurn extends Turn {
     const { signal, signalAt } = this;
     if (signal?.aborted) throw aborted(signal);
     if (signalAt !== undefined) for (const index of signalAt) this.#args[index] = signal;
-    const { activation, type } = host;
-    if (type.chains.incoming.length === 0 || method.step) return method.invoke(activation, this.#args, this);
+    const { activation } = host;
+    if (this.#chain.length === 0 || method.step) return method.invoke(activation, this.#args, this);
 
     const call: CallInfo = {
       grain: host.address,
@@ -66,7 +69,7 @@ export class CallTurn extends Turn {
       args: this.#args,
       context: this.context ?? NO_CONTEXT,
     };
-    return runChainInTurn(type.chains.incoming, call, () => {
+    return runChainInTurn(this.#chain, call, () => {
       this.context = extendContext(undefined, call.context);
       return method.invoke(activation, call.args, this);
     });

@@ -1,10 +1,12 @@
 import { MillraceError, messageOf } from '../errors.ts';
+import type { Peers } from '../membership/peers.ts';
 import { MAX_TIMER_MS } from '../options.ts';
-import type { Services } from '../silo/services.ts';
+import type { Logger } from '../ports/logger.ts';
 import { encodeValue } from '../values/codec.ts';
 import type { Connection } from '../wire/connection.ts';
 import { LocalCallbacks, noSuchCallback } from './callbacks.ts';
-import type { EncodedCall } from './dispatcher.ts';
+import type { EncodedCall } from './outgoing.ts';
+import type { Caller } from './reference.ts';
 
 const MAX_REMEMBERED_OWNERS = 10_000;
 
@@ -15,19 +17,24 @@ export class CallbackRouter {
   readonly local: LocalCallbacks;
   /** The connected clients, by the id that their callbacks' keys begin with. */
   readonly clients = new Map<string, Connection>();
-  readonly #services: Services;
+  readonly #outside: Caller;
+  readonly #peers: Peers | undefined;
+  readonly #callTimeoutMs: number;
+  readonly #logger: Logger;
   /** The silos through which other owners were last found. Calls share a search, and so keep their order. */
   readonly #ways = new Map<string, Promise<Connection>>();
 
-  constructor(services: Services) {
-    this.#services = services;
-    this.local = new LocalCallbacks(services.outside);
+  constructor(outside: Caller, peers: Peers | undefined, callTimeoutMs: number, logger: Logger) {
+    this.#outside = outside;
+    this.#peers = peers;
+    this.#callTimeoutMs = callTimeoutMs;
+    this.#logger = logger;
+    this.local = new LocalCallbacks(outside);
   }
 
   /** Its timeout is shorter than a turn's, so that a grain outlives a callback that never answers. */
   call(key: string, call: EncodedCall, signal: AbortSignal | undefined): Promise<Uint8Array> {
-    const { settings, logger, classes } = this.#services;
-    const timeoutMs = call[2]?.timeoutMs ?? Math.min(10_000, settings.callTimeoutMs / 2);
+    const timeoutMs = call[2]?.timeoutMs ?? Math.min(10_000, this.#callTimeoutMs / 2);
     const reply = new Promise<Uint8Array>((resolve, reject) => {
       const late = (): void =>
         reject(new MillraceError('TIMEOUT', `The callback did not answer within ${timeoutMs} ms.`));
@@ -38,9 +45,9 @@ export class CallbackRouter {
     });
     if (!call[2]?.oneWay) return reply;
     reply.catch((error: unknown) =>
-      logger.warn({ method: call[0], error: messageOf(error) }, 'A one-way call of a callback failed.'),
+      this.#logger.warn({ method: call[0], error: messageOf(error) }, 'A one-way call of a callback failed.'),
     );
-    return Promise.resolve(encodeValue(undefined, classes, 'result'));
+    return Promise.resolve(encodeValue(undefined, this.#outside.classes, 'result'));
   }
 
   /** Gives nothing if the callback's owner is neither this silo nor one of its clients. With no call, it only looks. */
@@ -72,9 +79,9 @@ export class CallbackRouter {
 
   /** Asks all other silos at once, so that one that is silent hides no other's callbacks. */
   #search(key: string): Promise<Connection> {
-    const { cluster } = this.#services;
-    const asking = cluster?.others.map(async (member) => {
-      const connection = await cluster.peers.connectionTo(member);
+    const peers = this.#peers;
+    const asking = peers?.members.map(async (member) => {
+      const connection = await peers.connectionTo(member);
       if (await connection.request('callback', [key, undefined])) return connection;
       throw noSuchCallback();
     });

@@ -2,7 +2,7 @@ import { MillraceError, quote } from '../errors.ts';
 import { uniqueId } from '../hashing.ts';
 import { isObject } from '../options.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
-import type { EncodedCall } from './dispatcher.ts';
+import type { EncodedCall } from './outgoing.ts';
 import { type Caller, isProbe, type Remote, referenceClass } from './reference.ts';
 
 /** No grain type can have this name. The key of such a reference is its owner's id, a space, and a number. */

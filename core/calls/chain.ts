@@ -56,3 +56,5 @@ export function runChainInTurn<Info>(
     };
   return runChain(chain.map(patient), info, last);
 }
+
+export type CallChain = readonly Interceptor<CallInfo>[];

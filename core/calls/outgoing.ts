@@ -1,12 +1,12 @@
 // The caller's side of a call, which is the same in a silo and in a client.
+
 import { setMaxListeners } from 'node:events';
-import type { Chains } from '../model/interceptors.ts';
 import { abortSignal, bound, flag, type Rule, shape } from '../options.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { contextRule, extendContext, NO_CONTEXT, type RequestContext } from '../values/request-context.ts';
 import { abortable } from '../waiting.ts';
-import type { CallInfo } from './chain.ts';
+import type { CallChain, CallInfo } from './chain.ts';
 import { runChain } from './chain.ts';
 import { isStep } from './streaming.ts';
 
@@ -36,7 +36,7 @@ export interface CallTerms {
 /** Where a call comes from. */
 export interface CallSource {
   readonly values: ValueContext;
-  readonly chain: Chains['outgoing'];
+  readonly chain: CallChain;
   readonly from: GrainAddress | undefined;
   readonly inherited: RequestContext | undefined;
 }
@@ -49,7 +49,7 @@ const isSignal = (arg: unknown): arg is AbortSignal => typeof arg === 'object' &
 export function isPlainCall(
   args: readonly unknown[],
   options: CallOptions | undefined,
-  chain: Chains['outgoing'],
+  chain: CallChain,
   inherited: unknown,
 ): boolean {
   return options === undefined && inherited === undefined && chain.length === 0 && !args.some(isSignal);
@@ -95,3 +95,8 @@ export function signalOf(args: readonly unknown[], options: CallOptions | undefi
   setMaxListeners(0, signal);
   return signal;
 }
+
+/** A call in the form in which it goes between processes. A silo passes on no `from` that a client sends. */
+export type EncodedCall = [method: string, args: Uint8Array, terms: CallTerms | undefined, from?: GrainName];
+
+type GrainName = [type: string, key: string];

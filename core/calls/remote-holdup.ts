@@ -6,8 +6,7 @@ import { type Awaited, hasLasted, holdupFor, type Inquiry, inquiry } from '../gr
 import type { GrainHost } from '../grains/host.ts';
 import { isPlatformTrouble } from '../grains/platform-trouble.ts';
 import type { GrainAddress } from '../values/context.ts';
-import type { EncodedCall } from './dispatcher.ts';
-import type { CallTerms } from './outgoing.ts';
+import type { CallTerms, EncodedCall } from './outgoing.ts';
 
 export const HOLDUP = '#holdup';
 

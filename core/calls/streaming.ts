@@ -1,13 +1,15 @@
 // Calling an async generator method opens a stream in the activation and gives its id. The caller then pulls each item
 // with a call of its own, which is the back-pressure, and makes each step a turn, between which the grain is free.
+
 import { randomUUID } from 'node:crypto';
 import { MillraceError, messageOf } from '../errors.ts';
+import type { Activation } from '../grains/activation.ts';
 import { perform } from '../grains/task-turn.ts';
-import type { Activation } from '../model/activation.ts';
 import { isObject } from '../options.ts';
+import type { Clock } from '../ports/clock.ts';
 import type { RequestContext } from '../values/request-context.ts';
 import { abortable, aborted, ignore } from '../waiting.ts';
-import type { CallTurn } from './call-turn.ts';
+import type { CallWork } from './method.ts';
 
 export const NEXT = '#next';
 export const RETURN = '#return';
@@ -36,9 +38,11 @@ export const isStep = (method: string): boolean => method.endsWith(NEXT) || meth
 /** The streams that one activation's generator methods have open. */
 export class OpenStreams {
   readonly #activation: Activation;
+  readonly #clock: Clock;
   readonly #open = new Map<unknown, Open>();
 
-  constructor(activation: Activation) {
+  constructor(activation: Activation, clock: Clock) {
+    this.#clock = clock;
     this.#activation = activation;
   }
 
@@ -46,7 +50,7 @@ export class OpenStreams {
     return this.#open.size > 0;
   }
 
-  open(args: unknown[], { signal, context }: CallTurn, start: (args: unknown[]) => AsyncGenerator): Opened {
+  open(args: unknown[], { signal, context }: CallWork, start: (args: unknown[]) => AsyncGenerator): Opened {
     if (this.#open.size >= MAX_OPEN_STREAMS) {
       throw new MillraceError(
         'OVERLOADED',
@@ -62,7 +66,7 @@ export class OpenStreams {
   }
 
   /** Gives the item in a list, or an empty list at the end. */
-  async next(id: unknown, turn: CallTurn): Promise<unknown[]> {
+  async next(id: unknown, turn: CallWork): Promise<unknown[]> {
     const open = this.#open.get(id);
     if (open === undefined) {
       throw new MillraceError(
@@ -109,7 +113,7 @@ export class OpenStreams {
     try {
       await open.generator.return(undefined);
     } catch (error) {
-      host.services.logger.warn(
+      host.type.logger.warn(
         { grain: host.label, error: messageOf(error) },
         'A stream of results did not close cleanly.',
       );
@@ -145,7 +149,7 @@ export class OpenStreams {
   #expireLater(id: unknown): () => void {
     const { host } = this.#activation;
     const options = { activate: false, background: true, title: 'Closing a stream' };
-    return host.services.clock.after(ABANDONED_AFTER_MS, () => {
+    return this.#clock.after(ABANDONED_AFTER_MS, () => {
       perform(host, options, () => this.close(id)).catch(() => {
         this.abort(id);
         this.#forget(id);

@@ -1,6 +1,6 @@
 import { LocalCallbacks } from '../calls/callbacks.ts';
 import { chainRule } from '../calls/chain.ts';
-import type { EncodedCall } from '../calls/dispatcher.ts';
+import type { EncodedCall } from '../calls/outgoing.ts';
 import { type CallOptions, type CallSource, type CallTerms, isPlainCall, placeCall } from '../calls/outgoing.ts';
 import { type Caller, referenceClass, typeNameOf, unhostedReferenceClass } from '../calls/reference.ts';
 import { MillraceError, quote } from '../errors.ts';

@@ -1,5 +1,5 @@
 // What clients and silos ask of each other.
-import type { EncodedCall } from '../calls/dispatcher.ts';
+import type { EncodedCall } from '../calls/outgoing.ts';
 import type { Starts } from '../log/positions.ts';
 import type { NewEntry } from '../ports/log.ts';
 import type { WireEvent } from '../wire/events.ts';

@@ -1,22 +1,26 @@
+import type { CallbackRouter } from '../calls/callback-router.ts';
 import { CALLBACK_TYPE } from '../calls/callbacks.ts';
-import type { Cluster } from '../cluster/cluster.ts';
+import type { Session } from '../cluster/inbound.ts';
+import type { Locator } from '../cluster/locator.ts';
+import type { Shards } from '../cluster/shards.ts';
+import type { Channels, StreamLocation } from '../delivery/channels.ts';
 import { DurableChannel } from '../delivery/durable-channel.ts';
-import { OutsideSubscription } from '../delivery/outside-subscription.ts';
+import type { OutsideSubscription } from '../delivery/outside-subscription.ts';
 import { itemSpan } from '../delivery/spans.ts';
 import { MillraceError, quote } from '../errors.ts';
-import { sendErrand } from '../grains/router.ts';
+import type { SendRequest } from '../grains/router.ts';
 import { asciiJson } from '../log/entry-codec.ts';
 import type { Envelope } from '../log/envelope.ts';
 import type { StartOptions, Starts } from '../log/positions.ts';
 import { assertWritable, extrasOf } from '../log/record.ts';
-import type { Receiver } from '../model/observer.ts';
-import { publishOptions, type StreamLocation } from '../model/publisher.ts';
+import type { Membership } from '../membership/membership.ts';
+import { publishOptions } from '../model/publisher.ts';
 import { identifier, oneOf } from '../options.ts';
 import { defineStream } from '../schemas/definition.ts';
-import { recordKeys } from '../storage/layout.ts';
-import type { SubscribeOptions } from '../subscriptions/subscription.ts';
+import type { Receiver, SubscribeOptions } from '../subscriptions/subscription.ts';
 import { startOptions } from '../subscriptions/subscription.ts';
 import { decodeValue } from '../values/codec.ts';
+import type { ValueContext } from '../values/context.ts';
 import { describeError } from '../values/error-details.ts';
 import { keyText } from '../values/keys.ts';
 import { parseContext } from '../values/request-context.ts';
@@ -66,7 +70,7 @@ function holding(weight: number, work: () => Promise<unknown>): Promise<unknown>
 }
 
 function checkResumption(channel: DurableChannel | undefined, starts: Starts, log: number | undefined): void {
-  if (log !== channel?.layout.tag)
+  if (log !== channel?.tag)
     throw new MillraceError('LOG_REPLACED', 'The subscription was reading another log than the cluster has now.');
   // A partition that was added a moment ago is noticed by each silo in its own time, so the client tries again.
   if (starts.some(([partition]) => partition >= (channel?.readers.length ?? 0)))
@@ -76,22 +80,32 @@ function checkResumption(channel: DurableChannel | undefined, starts: Starts, lo
     );
 }
 
+export interface ClientSessionParts {
+  readonly membership: Pick<Membership, 'table'>;
+  readonly shards: Pick<Shards, 'begun'>;
+  readonly locator: Pick<Locator, 'knows'>;
+  readonly send: SendRequest;
+  readonly callbacks: CallbackRouter;
+  readonly channels: Channels;
+  readonly values: ValueContext;
+}
+
 /** A silo's side of one client's connection. The connection is the client's lease: its subscriptions end with it. */
-export class ClientSession {
-  readonly #cluster: Cluster;
+export class ClientSession implements Session {
+  readonly #parts: ClientSessionParts;
   readonly #connection: Connection;
   readonly #subscriptions = new Map<number, { opening: Promise<OutsideSubscription>; weight: number }>();
   #client: string | undefined;
   readonly #timer = setInterval(() => this.#sendProgress(), PROGRESS_INTERVAL_MS).unref();
 
-  constructor(cluster: Cluster, connection: Connection) {
-    this.#cluster = cluster;
+  constructor(parts: ClientSessionParts, connection: Connection) {
+    this.#parts = parts;
     this.#connection = connection;
     connection.share = requests;
   }
 
   end(): void {
-    const { clients } = this.#cluster.services.callbacks;
+    const { clients } = this.#parts.callbacks;
     if (this.#client !== undefined && clients.get(this.#client) === this.#connection) clients.delete(this.#client);
     clearInterval(this.#timer);
     for (const number of this.#subscriptions.keys()) this.#unsubscribe([number, false]).catch(ignore);
@@ -123,7 +137,7 @@ export class ClientSession {
   #survey(client: string): Survey {
     this.#assertBegun();
     this.#client ??= client;
-    this.#cluster.services.callbacks.clients.set(this.#client, this.#connection);
+    this.#parts.callbacks.clients.set(this.#client, this.#connection);
     return this.#members();
   }
 
@@ -133,21 +147,19 @@ export class ClientSession {
   }
 
   #members(): Survey {
-    const { version, members, shards } = this.#cluster.membership.table;
+    const { version, members, shards } = this.#parts.membership.table;
     return [version, members.map(({ address = '' }) => address), [...shards]];
   }
 
   #assertBegun(): void {
-    if (!this.#cluster.begun) throw new MillraceError('SILO_UNAVAILABLE', 'The silo is still starting.');
+    if (!this.#parts.shards.begun) throw new MillraceError('SILO_UNAVAILABLE', 'The silo is still starting.');
   }
 
   #call([type, key, [method, args, terms]]: CallRequest, signal: AbortSignal | undefined): Promise<unknown> {
     this.#assertBegun();
-    if (type === CALLBACK_TYPE)
-      return this.#cluster.services.callbacks.call(keyText(key), [String(method), args, terms], signal);
-    if (!this.#cluster.knows(type)) identifier(type, "A grain's type");
-    return sendErrand(
-      this.#cluster.services,
+    if (type === CALLBACK_TYPE) return this.#parts.callbacks.call(keyText(key), [String(method), args, terms], signal);
+    if (!this.#parts.locator.knows(type)) identifier(type, "A grain's type");
+    return this.#parts.send(
       { type, key: keyText(key) },
       { operation: 'call', payload: [String(method), args, terms], signal },
     );
@@ -155,7 +167,7 @@ export class ClientSession {
 
   #locate([provider, namespace, key]: StreamName): StreamLocation {
     this.#assertBegun();
-    return this.#cluster.services.channels.locate(defineStream(namespace, { provider }), keyText(key));
+    return this.#parts.channels.locate(defineStream(namespace, { provider }), keyText(key));
   }
 
   #publish([name, kind, bytes, batch, id, contextText, marks, headers, tombstone]: PublishRequest): Promise<unknown> {
@@ -166,7 +178,7 @@ export class ClientSession {
     const extras = extrasOf(kind, headers, tombstone);
     if (extras !== undefined) assertWritable(channel, extras);
     const verbatim = kind === 'item' && Array.isArray(marks) ? marks : undefined;
-    const items = decodeValue(bytes, this.#cluster.services.outside);
+    const items = decodeValue(bytes, this.#parts.values);
     if (!Array.isArray(items) || (!batch && items.length !== 1))
       throw protocolError('A publish holds no list of items.');
     const context = parseContext(contextText);
@@ -177,19 +189,18 @@ export class ClientSession {
 
   #forget(stream: StreamName, name: string): Promise<void> {
     const { channel, id } = this.#locate(stream);
-    return this.#cluster.services.records.remove(recordKeys.named(channel.name, id.namespace, id.key, name));
+    return channel.forget(id, name);
   }
 
   #resolve(name: StreamName, options: Uint8Array): Promise<Starts> {
     const { channel, id } = this.#locate(name);
     checkWeight(weighValue(options));
-    const to = decodeValue(options, this.#cluster.services.outside);
+    const to = decodeValue(options, this.#parts.values);
     startOptions(to, 'rewind options');
-    return channel.resolveStart(id, to as StartOptions);
+    return channel.subscriptions.positions.resolveStart(id, to as StartOptions);
   }
 
   async #subscribe([number, name, bytes, resume, pulled, log]: SubscribeRequest): Promise<SubscribeReply> {
-    const { services } = this.#cluster;
     if (this.#subscriptions.size >= MAX_SUBSCRIPTIONS || this.#subscriptions.has(number)) {
       throw new MillraceError('OVERLOADED', `A client may have ${MAX_SUBSCRIPTIONS} subscriptions on one silo.`);
     }
@@ -207,11 +218,11 @@ export class ClientSession {
     const weight = SUBSCRIPTION_WEIGHT + COMPILED_FACTOR * weighValue(bytes);
     subscriptions.take(weight);
     const open = async (): Promise<OutsideSubscription> =>
-      OutsideSubscription.open(services, location, listener, decodeValue(bytes, services.outside) as SubscribeOptions);
+      location.channel.listen(location.id, listener, decodeValue(bytes, this.#parts.values) as SubscribeOptions);
     const opening = open();
     this.#subscriptions.set(number, { opening, weight });
     opening.catch(() => void this.#remove(number));
-    return [(await opening).starts, durable?.layout.tag];
+    return [(await opening).starts, durable?.tag];
   }
 
   async #unsubscribe([number, forget, reached = []]: UnsubscribeRequest): Promise<void> {
@@ -229,7 +240,7 @@ export class ClientSession {
   }
 
   #receiver(number: number): Receiver {
-    const { outside } = this.#cluster.services;
+    const { values } = this.#parts;
     const connection = this.#connection;
     return {
       span: (events, index, limit) => itemSpan(events, index, batchLength(events, index, limit)),
@@ -237,7 +248,7 @@ export class ClientSession {
         const batch = events.slice(index, index + count);
         const decoding = batch.flatMap((event) => event.decode() ?? []);
         if (decoding.length > 0) await Promise.all(decoding);
-        const wire = batch.map((event) => toWire(event, outside, true));
+        const wire = batch.map((event) => toWire(event, values, true));
         await connection.request('events', [number, wire, attempt] satisfies EventsRequest);
       },
     };

@@ -1,23 +1,29 @@
 // A grain that is not placed by its key is a guest wherever it was put. It registers with its home, the silo that holds
 // its key's shard, which sees to it that there is one of it. A guest leaves when its home changes, like any moved grain.
+
 import { MillraceError } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import { Moved } from '../grains/moved.ts';
+import type { Membership } from '../membership/membership.ts';
+import type { Peers } from '../membership/peers.ts';
 import { candidates, type Member, typeDuty } from '../membership/table.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { ignore, sleep } from '../waiting.ts';
-import type { Cluster } from './cluster.ts';
-import { anyOf } from './placement.ts';
+import type { PlacedTypes } from './node.ts';
+import { anyOf, infoOf } from './placement.ts';
+import type { Shards } from './shards.ts';
+import { nameOf } from './shards.ts';
 
 const MAX_REMEMBERED_PLACES = 100_000;
 const REGISTER_RETRY_MS = 25;
 
 export type Registration = [type: string, key: string, member: string, version: number];
 
-export const nameOf = ({ type, key }: GrainAddress): string => `${type} ${key}`;
-
 export class Directory {
-  readonly #cluster: Cluster;
+  readonly #membership: Membership;
+  readonly #shards: Shards;
+  readonly #peers: Peers;
+  readonly #types: PlacedTypes;
   /** As a home: where its grains are. An entry that is out of date is harmless, since the guest registers again. */
   readonly #entries = new Map<string, { readonly grain: GrainAddress; readonly member: string }>();
   /** As a host: the home that each guest has registered with, or is about to. */
@@ -27,8 +33,11 @@ export class Directory {
   /** What this silo has placed on each member since the last heartbeats, which do not count it yet. */
   readonly #justPlaced = new Map<string, number>();
 
-  constructor(cluster: Cluster) {
-    this.#cluster = cluster;
+  constructor(membership: Membership, shards: Shards, peers: Peers, types: PlacedTypes) {
+    this.#membership = membership;
+    this.#shards = shards;
+    this.#peers = peers;
+    this.#types = types;
   }
 
   isRegistered(host: GrainHost): boolean {
@@ -38,12 +47,12 @@ export class Directory {
   /** Whether a guest may stay under the current table. */
   mayStay(host: GrainHost): boolean {
     const home = this.#guests.get(host)?.home;
-    return this.#cluster.staying && (home === undefined || home === this.#homeOf(host.address)?.id);
+    return this.#shards.staying && (home === undefined || home === this.#homeOf(host.address)?.id);
   }
 
   /** Where to send work for a grain: where it was last found, or else where it should be activated. */
   find(grain: GrainAddress): Member | undefined {
-    const hosts = candidates(this.#cluster.membership.table, typeDuty(grain.type));
+    const hosts = candidates(this.#membership.table, typeDuty(grain.type));
     const known = this.#places.get(nameOf(grain));
     const member = hosts.find(({ id }) => id === known) ?? this.choose(grain, hosts);
     if (member !== undefined && member.id !== known) this.remember(grain, member.id);
@@ -51,13 +60,10 @@ export class Directory {
   }
 
   /** A silo that lacks the class cannot run its strategy, and leaves that to whichever host it asks. */
-  choose(
-    grain: GrainAddress,
-    hosts = candidates(this.#cluster.membership.table, typeDuty(grain.type)),
-  ): Member | undefined {
-    const strategy = this.#cluster.services.catalog.typeNamed(grain.type)?.strategy;
+  choose(grain: GrainAddress, hosts = candidates(this.#membership.table, typeDuty(grain.type))): Member | undefined {
+    const strategy = this.#types.get(grain.type)?.strategy;
     if (strategy === undefined || hosts.length === 0) return anyOf(hosts);
-    const silos = hosts.map((member) => this.#cluster.infoOf(member, this.#justPlaced.get(member.id)));
+    const silos = hosts.map((member) => infoOf(this.#membership, member, this.#justPlaced.get(member.id)));
     const member = hosts[silos.indexOf(strategy({ ...grain }, silos))];
     if (member === undefined)
       throw new MillraceError(
@@ -78,15 +84,14 @@ export class Directory {
   }
 
   /** Registers a guest, and gives its fencing number. Throws `Moved` if the grain is active elsewhere. */
-  async claim(host: GrainHost): Promise<number> {
-    const cluster = this.#cluster;
+  async claim(host: GrainHost, admits: () => boolean): Promise<number> {
     const registered = this.#guests.get(host)?.fence;
     if (registered !== undefined) return registered;
-    for (; cluster.admits(host.address) && host.load > 0; await sleep(REGISTER_RETRY_MS)) {
+    for (; admits() && host.load > 0; await sleep(REGISTER_RETRY_MS)) {
       const home = this.#homeOf(host.address);
       if (home === undefined) continue;
       const guest = { home: home.id, fence: undefined as number | undefined };
-      const { id, table } = cluster.membership.assignment;
+      const { id, table } = this.#membership.assignment;
       this.#guests.set(host, guest);
       const holder = await this.#ask(home, 'register', [host.type.name, host.key, id, table.version]).catch(ignore);
       if (holder === id && this.#guests.get(host) === guest) {
@@ -101,7 +106,7 @@ export class Directory {
 
   /** A guest has gone. */
   released(host: GrainHost): void {
-    const { table, assignment } = this.#cluster.membership;
+    const { table, assignment } = this.#membership;
     const home = table.members.find(({ id }) => id === this.#guests.get(host)?.home);
     this.#guests.delete(host);
     this.#places.delete(nameOf(host.address));
@@ -112,8 +117,8 @@ export class Directory {
   /** As a home: gives the member that has the grain, or nothing if it cannot say yet. */
   register([type, key, member, version]: Registration): string | undefined {
     const grain = { type, key };
-    const { table } = this.#cluster.membership;
-    if (version !== table.version || !this.#cluster.holds(grain)) return undefined;
+    const { table } = this.#membership;
+    if (version !== table.version || !this.#shards.holds(grain)) return undefined;
     // A member that is leaving lists its guests as still being released, so `holds` has covered those.
     const holder =
       table.members.find(({ id, leaving }) => id === this.#entries.get(nameOf(grain))?.member && !leaving)?.id ??
@@ -133,9 +138,9 @@ export class Directory {
 
   /** Once all have acted on a table, no guest depends on an entry whose shard has gone. */
   agreed(): void {
-    const members = new Set(this.#cluster.membership.table.members.map(({ id }) => id));
+    const members = new Set(this.#membership.table.members.map(({ id }) => id));
     for (const [name, { grain, member }] of this.#entries) {
-      if (!members.has(member) || !this.#cluster.looksAfter(grain)) this.#entries.delete(name);
+      if (!members.has(member) || !this.#shards.looksAfter(grain)) this.#entries.delete(name);
     }
   }
 
@@ -145,11 +150,11 @@ export class Directory {
   }
 
   #homeOf({ type, key }: GrainAddress): Member | undefined {
-    return this.#cluster.membership.assignment.owner(typeDuty(type), this.#cluster.shardOf(key));
+    return this.#membership.assignment.owner(typeDuty(type), this.#shards.shardOf(key));
   }
 
   async #ask(home: Member, operation: 'register' | 'unregister', registration: Registration): Promise<unknown> {
-    if (home.id === this.#cluster.membership.assignment.id) return this[operation](registration);
-    return this.#cluster.peers.ask(home, operation, registration);
+    if (home.id === this.#membership.assignment.id) return this[operation](registration);
+    return this.#peers.ask(home, operation, registration);
   }
 }

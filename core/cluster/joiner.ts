@@ -1,83 +1,99 @@
-import { MillraceError, messageOf } from '../errors.ts';
+import { messageOf } from '../errors.ts';
+import type { Lifetime } from '../lifetime.ts';
+import type { Heartbeat } from '../membership/heartbeat.ts';
+import type { Membership } from '../membership/membership.ts';
+import type { Peers } from '../membership/peers.ts';
 import type { Member } from '../membership/table.ts';
 import { oddOneOut } from '../membership/watch.ts';
-import { allFinished, ignore, recoveryDelayMs, sleep, until } from '../waiting.ts';
-import type { Cluster } from './cluster.ts';
+import type { Logger } from '../ports/logger.ts';
+import { ignore, recoveryDelayMs, sleep, until } from '../waiting.ts';
 import { meetMembers } from './joining.ts';
 
 /** Complaints about one broken silo come in one by one, and the first alone may point at the wrong end of its link. */
 const STAND_DOWN_AFTER_MS = 1500;
 const MAX_STAND_DOWN_MS = 5000;
 
+export interface JoinerParts {
+  readonly membership: Membership;
+  readonly heartbeat: Heartbeat;
+  readonly peers: Peers;
+  readonly lifetime: Lifetime;
+  readonly logger: Logger;
+}
+
+/** What a silo does as it gains and loses its place. */
+export interface Joining {
+  /** This silo as a new member. */
+  newMember(): Member;
+  /** Runs once it is a member. */
+  load(): Promise<void>;
+  /** It is still finishing with something that has moved. */
+  isHandingOver(): boolean;
+  /** Forgets all that it ran and held, without storing any of it. */
+  dropEverything(): void;
+}
+
 /** Gets a silo its place in the cluster, and a new one whenever it has been evicted or has had to stand down. */
 export class Joiner {
   /** The silo is a member, has the whole pub/sub store in memory, and hears of every change to it. */
   taken = false;
-  readonly #cluster: Cluster;
-  readonly #newMember: () => Member;
-  readonly #onLost: () => void;
+
+  readonly #parts: JoinerParts;
+  readonly #silo: Joining;
   #rejoining = false;
   #oddSince: number | undefined;
 
-  constructor(cluster: Cluster, newMember: () => Member, onLost: () => void) {
-    this.#cluster = cluster;
-    this.#newMember = newMember;
-    this.#onLost = onLost;
+  constructor(parts: JoinerParts, silo: Joining) {
+    this.#parts = parts;
+    this.#silo = silo;
   }
 
   async take(signal: AbortSignal): Promise<void> {
-    const cluster = this.#cluster;
-    const { membership, services } = cluster;
+    const { membership, heartbeat, peers } = this.#parts;
     if (!membership.joined) {
-      const self = this.#newMember();
-      await meetMembers(cluster, self, signal);
+      const self = this.#silo.newMember();
+      await meetMembers(membership, peers, self, signal);
       await membership.join(self, false);
     }
-    cluster.progressed();
-    // A subscription that is stored after this scan begins is announced to this silo, since it is a member by then.
-    await allFinished(services.channels.all.map((channel) => channel.explicit.load()));
+    heartbeat.progressed();
+    await this.#silo.load();
     this.taken = membership.joined;
   }
 
   /** Stands down if the latest heartbeats have said for a while that this silo is the one that others cannot reach. */
   checkLinks(): void {
-    const { membership, staying, services } = this.#cluster;
+    const { membership, logger } = this.#parts;
+    const staying = membership.assignment.self?.leaving === false;
     const now = performance.now();
     const odd = staying && oddOneOut(membership.table, membership.beats) === membership.assignment.id;
     this.#oddSince = odd ? (this.#oddSince ?? now) : undefined;
     if (now - (this.#oddSince ?? now) < STAND_DOWN_AFTER_MS) return;
     this.#oddSince = undefined;
-    services.logger.warn({}, 'This silo and others cannot reach each other, so it stands down until they can.');
+    logger.warn({}, 'This silo and others cannot reach each other, so it stands down until they can.');
     void this.#rejoin(true);
   }
 
   evicted(): void {
-    const { closed, logger } = this.#cluster.services;
-    if (closed.aborted) return;
+    const { lifetime, logger } = this.#parts;
+    if (lifetime.isClosed) return;
     logger.warn({}, 'This silo was silent for too long and has been evicted. It drops its grains, and joins again.');
     this.#dropEverything();
     void this.#rejoin(false);
   }
 
   #dropEverything(): void {
-    const { directory, handover, services } = this.#cluster;
-    const message = 'The silo has lost its place in the cluster, so what it was running may or may not have committed.';
-    const error = new MillraceError('SILO_LOST', message);
     this.taken = false;
-    directory.clear();
-    handover.abandon();
-    for (const host of [...services.residency.hosts()]) host.abandon(error);
-    this.#onLost();
+    this.#silo.dropEverything();
   }
 
   async #rejoin(standDown: boolean): Promise<void> {
     if (this.#rejoining) return;
     this.#rejoining = true;
-    const { membership, handover, services } = this.#cluster;
-    const { stopping, logger } = services;
+    const { membership, lifetime, logger } = this.#parts;
+    const { stopping } = lifetime;
     if (standDown) {
       await membership.announceLeaving().catch(ignore);
-      await until(() => !handover.busy, AbortSignal.timeout(MAX_STAND_DOWN_MS)).catch(ignore);
+      await until(() => !this.#silo.isHandingOver(), AbortSignal.timeout(MAX_STAND_DOWN_MS)).catch(ignore);
       const leaving = membership.leave().catch(ignore);
       this.#dropEverything();
       await leaving;

@@ -1,7 +1,8 @@
 import { MillraceError, messageOf } from '../errors.ts';
+import type { Membership } from '../membership/membership.ts';
+import type { Peers } from '../membership/peers.ts';
 import { checkJoin, type Member } from '../membership/table.ts';
 import { aborted, sleep } from '../waiting.ts';
-import type { Cluster } from './cluster.ts';
 
 const LOOK_INTERVAL_MS = 100;
 /** How long a living member may be out of reach before a start is given up. */
@@ -11,8 +12,12 @@ const PATIENCE_MS = 6000;
  * Waits until this silo and each member can reach each other, or that member has been evicted for its silence.
  * A wrong secret or address thus fails the start, instead of taking shards that nobody can call.
  */
-export async function meetMembers(cluster: Cluster, self: Member, signal: AbortSignal): Promise<void> {
-  const { membership, peers } = cluster;
+export async function meetMembers(
+  membership: Membership,
+  peers: Peers,
+  self: Member,
+  signal: AbortSignal,
+): Promise<void> {
   const began = performance.now();
   const met = new Set<string>();
   const asking = new Set<string>();

@@ -1,3 +1,5 @@
+import type { Membership } from '../membership/membership.ts';
+import type { Member } from '../membership/table.ts';
 import { type Rule, rule } from '../options.ts';
 import type { GrainAddress } from '../values/context.ts';
 
@@ -34,4 +36,13 @@ export const placementRule: Rule = rule(
 
 export function strategyOf(placement: Placement = 'key'): PlacementStrategy | undefined {
   return typeof placement === 'function' ? placement : BUILT_IN[placement];
+}
+
+export function infoOf(
+  { beats, assignment }: Membership,
+  { id, address = '', labels }: Member,
+  extraActivations = 0,
+): SiloInfo {
+  const activations = (beats.get(id)?.activations ?? 0) + extraActivations;
+  return { address, labels: { ...labels }, activations, local: id === assignment.id };
 }

@@ -1,17 +1,25 @@
+import type { DeliveryRequest, OtherSilos } from '../delivery/other-silos.ts';
+import type { QueueLimits } from '../delivery/simple-delivery.ts';
 import { MillraceError, quote } from '../errors.ts';
+import type { Catalog } from '../grains/catalog.ts';
 import { ancestryOf, Wait } from '../grains/cycles.ts';
 import { unknownType } from '../grains/grain-type.ts';
 import { Moved } from '../grains/moved.ts';
-import { type GrainRequest, runErrand } from '../grains/router.ts';
-import type { GrainAddress } from '../values/context.ts';
+import type { GrainRequest, RequestHandlers } from '../grains/router.ts';
+import type { Lifetime } from '../lifetime.ts';
+import type { Heartbeat } from '../membership/heartbeat.ts';
+import type { Peers } from '../membership/peers.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { aborted, isThenable } from '../waiting.ts';
 import type { Connection } from '../wire/connection.ts';
-import { EventSender, type SharedEvents } from '../wire/events.ts';
-import type { Cluster } from './cluster.ts';
-import { nameOf } from './directory.ts';
-import { grainHash } from './handover.ts';
+import type { SharedEvents } from '../wire/events.ts';
+import { eventSenderOf } from '../wire/events.ts';
+import type { Locator } from './locator.ts';
+import { nameOf } from './shards.ts';
 
 const RETRY_INTERVAL_MS = 20;
+/** The protocol's name for a request to a grain. */
+export const GRAIN_REQUEST = 'errand';
 
 /** A request on the wire. `follows` is the request before it to the same grain, if that is still unanswered. */
 export type WireRequest = [
@@ -52,25 +60,29 @@ interface Route {
   decided: boolean;
 }
 
-const senders = new WeakMap<Connection, EventSender>();
-
-export function eventSenderOf(connection: Connection): EventSender {
-  const sender = senders.get(connection) ?? new EventSender();
-  senders.set(connection, sender);
-  return sender;
+export interface RouteParts {
+  readonly locator: Locator;
+  readonly peers: Peers;
+  readonly heartbeat: Heartbeat;
+  readonly handlers: RequestHandlers;
+  readonly catalog: Catalog;
+  readonly values: ValueContext;
+  /** The silo's own, for a type whose class it lacks. */
+  readonly limits: QueueLimits;
+  readonly lifetime: Lifetime;
 }
 
 /** Takes requests to wherever their grains are. One is sent again only when it is known not to have started. */
-export class Routes {
-  readonly #cluster: Cluster;
+export class Routes implements OtherSilos {
+  readonly #parts: RouteParts;
   readonly #routes = new Map<string, Route>();
   readonly #stuck = new Set<Route>();
   #count = 0;
   #requests = 0;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(cluster: Cluster) {
-    this.#cluster = cluster;
+  constructor(parts: RouteParts) {
+    this.#parts = parts;
   }
 
   /** Nothing but deliveries is under way. Those are safe to abandon, and their lanes account for them. */
@@ -78,14 +90,30 @@ export class Routes {
     return this.#requests === 0;
   }
 
-  has(grain: GrainAddress): boolean {
-    return this.#routes.size > 0 && this.#routes.has(nameOf(grain));
+  isHere(grain: GrainAddress): boolean {
+    return this.#parts.locator.isSurelyHere(grain) && !(this.#routes.size > 0 && this.#routes.has(nameOf(grain)));
+  }
+
+  admits(grain: GrainAddress): boolean {
+    return this.#parts.locator.admits(grain);
+  }
+
+  hostOf(grain: GrainAddress): string | undefined {
+    return this.#parts.locator.hostOf(grain);
+  }
+
+  hasDied(member: string | undefined): Promise<boolean> {
+    return this.#parts.locator.hasDied(member);
+  }
+
+  moved(grain: GrainAddress, { to }: Moved): void {
+    if (to !== undefined) this.#parts.locator.remember(grain, to);
   }
 
   send(grain: GrainAddress, request: GrainRequest): Promise<unknown> {
     return new Promise((resolve, reject) => {
-      const { closed, settings } = this.#cluster.services;
-      closed.throwIfAborted();
+      const { lifetime, limits } = this.#parts;
+      lifetime.closed.throwIfAborted();
       const name = nameOf(grain);
       const route = this.#routes.get(name) ?? {
         grain,
@@ -97,7 +125,7 @@ export class Routes {
         bounced: false,
         decided: false,
       };
-      if (route.waiting.length >= settings.maxMailbox) {
+      if (route.waiting.length >= limits.maxMailbox) {
         throw new MillraceError(
           'OVERLOADED',
           `${route.waiting.length} messages are waiting for a grain's silo, which is maxMailbox.`,
@@ -146,17 +174,15 @@ export class Routes {
 
   /** A turn that holds up its grain's handover may be waiting for a call back, which only the old silo can then serve. */
   #callBack(route: Route): void {
-    const { handover, membership, peers } = this.#cluster;
-    const releaser = membership.assignment.handingOver
-      ? membership.assignment.releaserOf(grainHash(route.grain))
-      : undefined;
-    const connection = releaser && peers.linkTo(releaser)?.connection;
-    if (connection === undefined && !handover.busy) return;
+    const { locator, peers } = this.#parts;
+    const releaser = locator.releaserOf(route.grain);
+    if (releaser === undefined) return;
+    const connection = releaser === 'here' ? undefined : peers.linkTo(releaser)?.connection;
     const now = performance.now();
     route.waiting = route.waiting.filter((pending) => {
       const ancestry = ancestryOf(pending.request.parent);
       if (!ancestry?.length || now - (pending.calledBackAt ?? 0) < RETRY_INTERVAL_MS) return true;
-      const place = handover.takesCallBack(route.grain, ancestry) ? 'here' : connection;
+      const place = locator.takesCallBack(route.grain, ancestry) ? 'here' : connection;
       if (place === undefined || (route.underWay > 0 && place !== route.at)) return true;
       pending.calledBackAt = now;
       route.at = place;
@@ -166,16 +192,16 @@ export class Routes {
   }
 
   #placeOf(grain: GrainAddress): Connection | 'here' | undefined {
-    const cluster = this.#cluster;
-    const { closed, stopping } = cluster.services;
+    const { locator, peers, lifetime } = this.#parts;
+    const { closed, stopping } = lifetime;
     closed.throwIfAborted();
-    if (!cluster.knows(grain.type)) throw unknownType(grain.type);
-    const member = cluster.locate(grain);
-    const here = member?.id === cluster.membership.assignment.id;
-    if (here && cluster.admits(grain)) return 'here';
+    if (!locator.knows(grain.type)) throw unknownType(grain.type);
+    const member = locator.locate(grain);
+    const here = locator.isSelf(member);
+    if (here && locator.admits(grain)) return 'here';
     // When all that could host the grain are stopping too, there is nobody to wait for.
     if (stopping.aborted && (member === undefined || member.leaving)) throw stopping.reason;
-    return member === undefined || here ? undefined : cluster.peers.linkTo(member)?.connection;
+    return member === undefined || here ? undefined : peers.linkTo(member)?.connection;
   }
 
   #dispatch(route: Route, pending: Pending, place: Connection | 'here'): void {
@@ -189,7 +215,7 @@ export class Routes {
     route.underWay++;
     try {
       if (place === 'here') {
-        const result = runErrand(this.#cluster.services, route.grain, pending.request);
+        const result = this.#parts.handlers.run(route.grain, pending.request);
         (isThenable(result) ? result : Promise.resolve(result)).then((value) => settle(pending.resolve, value), failed);
       } else {
         this.#request(route, pending.request, place).then(
@@ -204,20 +230,27 @@ export class Routes {
 
   #request(
     route: Route,
-    { operation, payload, parent, provider, events, signal }: GrainRequest,
+    {
+      operation,
+      payload,
+      parent,
+      provider,
+      events,
+      signal,
+    }: GrainRequest & Partial<Pick<DeliveryRequest, 'provider' | 'events'>>,
     connection: Connection,
   ): Promise<WireReply> {
-    const { catalog, outside } = this.#cluster.services;
+    const { catalog, values } = this.#parts;
     const { type, key } = route.grain;
     const follows = route.underWay > 1 ? route.lastId : 0;
     const undecided = !route.decided && catalog.typeNamed(type) === undefined;
     const send = (shared?: SharedEvents): Promise<unknown> =>
       connection.request(
-        'errand',
+        GRAIN_REQUEST,
         [operation, type, key, payload, follows, ancestryOf(parent), undecided, provider, shared] satisfies WireRequest,
         signal,
       );
-    const reply = events === undefined ? send() : eventSenderOf(connection).send(events, outside, send);
+    const reply = events === undefined ? send() : eventSenderOf(connection).send(events, values, send);
     route.lastId = connection.lastId;
     return reply as Promise<WireReply>;
   }
@@ -227,8 +260,8 @@ export class Routes {
     route.waiting.splice(position + 1, 0, pending);
     route.underWay--;
     route.bounced = true;
-    if (to === undefined) this.#cluster.suspectTable();
-    else this.#cluster.directory.remember(route.grain, to);
+    if (to === undefined) this.#parts.heartbeat.suspectTable();
+    else this.#parts.locator.remember(route.grain, to);
     route.decided ||= to !== undefined;
     // The first redirection is followed at once. Anything else waits a little, since the tables have yet to agree.
     if (to !== undefined && route.underWay === 0 && pending.waitingSince === 0) route.bounced = false;
@@ -238,9 +271,9 @@ export class Routes {
 
   #expire(route: Route): void {
     const now = performance.now();
-    const { catalog, settings } = this.#cluster.services;
+    const { catalog, limits } = this.#parts;
     const { type, key } = route.grain;
-    const timeoutMs = catalog.typeNamed(type)?.callTimeoutMs ?? settings.callTimeoutMs;
+    const timeoutMs = catalog.typeNamed(type)?.callTimeoutMs ?? limits.callTimeoutMs;
     route.waiting = route.waiting.filter((pending) => {
       const { signal } = pending.request;
       if (signal?.aborted) this.#end(pending, pending.reject, aborted(signal));

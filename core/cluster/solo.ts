@@ -1,32 +1,55 @@
+import type { Channels } from '../delivery/channels.ts';
 import { MillraceError } from '../errors.ts';
+import type { SweptShards } from '../grains/due-sweeper.ts';
+import type { Lease } from '../grains/grain-storage.ts';
+import type { GrainOwnership } from '../grains/residency.ts';
+import { Heartbeat } from '../membership/heartbeat.ts';
+import type { Membership, Report } from '../membership/membership.ts';
 import { checkJoin } from '../membership/table.ts';
 import { aborted, allFinished, ignore, sleep } from '../waiting.ts';
-import { Ownership } from './ownership.ts';
+import type { Node, PlacedTypes } from './node.ts';
+import { describeMember, loadSubscriptions } from './node.ts';
 
 const LOOK_INTERVAL_MS = 100;
 const SOLO_HEARTBEAT_MS = 1000;
 
-/** A silo that runs alone owns everything. Fencing keeps that safe, and its heartbeat only keeps a second one out. */
-export class Solo extends Ownership {
-  #fence = 0;
+/** What the kernel needs to know of a silo that owns everything. */
+export function soleOwnership(membership: Membership): GrainOwnership & Lease & SweptShards {
+  return {
+    claim: () => membership.fence,
+    released: ignore,
+    awaitsLease: () => false,
+    shardOf: (key) => membership.shardOf(key),
+    shards: () => [...membership.table.shards.keys()],
+    sweeps: () => true,
+    isHosted: (type) => membership.isHosted(type),
+  };
+}
 
-  override get fence(): number {
-    return this.#fence;
+/** A silo that runs alone owns everything. Fencing keeps that safe, and its heartbeat only keeps a second one out. */
+export class Solo implements Node {
+  readonly #membership: Membership;
+  readonly #heartbeat: Heartbeat;
+  readonly #types: PlacedTypes;
+  readonly #channels: Channels;
+  readonly #exclusive: boolean;
+  #onLost: (error: MillraceError) => void = ignore;
+
+  /** An `exclusive` store keeps a second silo out by itself. */
+  constructor(membership: Membership, types: PlacedTypes, channels: Channels, exclusive: boolean) {
+    this.#membership = membership;
+    this.#heartbeat = new Heartbeat(membership);
+    this.#types = types;
+    this.#channels = channels;
+    this.#exclusive = exclusive;
   }
 
-  override async take(signal: AbortSignal | undefined, onLost: (error: MillraceError) => void): Promise<void> {
-    const { store, channels } = this.services;
-    this.createMembership({
-      report: () => ({ version: 0, releasing: [], unreachable: [], activations: 0 }),
-      adopted: ignore,
-      heard: ignore,
-      evicted: () =>
-        onLost(new MillraceError('ALREADY_RUNNING', 'This silo was silent for too long, and another has taken over.')),
-    });
-    const { membership } = this;
-    const self = this.describe();
+  async take(signal: AbortSignal | undefined, onLost: (error: MillraceError) => void): Promise<void> {
+    const membership = this.#membership;
+    const self = describeMember(this.#types, this.#channels);
+    this.#onLost = onLost;
     // A silo that left no word of stopping has to stay silent for a while before another takes its place.
-    while (!store.exclusive) {
+    while (!this.#exclusive) {
       await membership.round();
       const { members } = membership.table;
       if (members.length === 0) break;
@@ -37,25 +60,35 @@ export class Solo extends Ownership {
       if (signal?.aborted) throw aborted(signal);
       await sleep(LOOK_INTERVAL_MS);
     }
-    await membership.join(self, store.exclusive === true);
-    this.#fence = membership.table.version;
-    if (!store.exclusive) this.startBeating(SOLO_HEARTBEAT_MS);
-    await allFinished(channels.all.map((channel) => channel.explicit.load()));
+    await membership.join(self, this.#exclusive);
+    if (!this.#exclusive) this.#heartbeat.start(SOLO_HEARTBEAT_MS);
+    await loadSubscriptions(this.#channels);
   }
 
-  override async begin(): Promise<void> {
-    await allFinished(this.services.channels.allDurable.map((channel) => channel.acquireAll()));
+  async begin(): Promise<void> {
+    await allFinished(this.#channels.allDurable.map((channel) => channel.acquireAll()));
   }
 
-  override claim(): number {
-    return this.#fence;
+  release(): Promise<void> {
+    this.#heartbeat.stop();
+    return this.#membership.leave();
   }
 
-  override looksAfter(): boolean {
-    return true;
+  close(): void {
+    this.#heartbeat.close();
   }
 
-  override shards(): number[] {
-    return [...this.membership.table.shards.keys()];
+  report(): Report {
+    return { version: 0, releasing: [], unreachable: [], activations: 0 };
+  }
+
+  adopted(): void {}
+
+  heard(): void {}
+
+  evicted(): void {
+    this.#onLost(
+      new MillraceError('ALREADY_RUNNING', 'This silo was silent for too long, and another has taken over.'),
+    );
   }
 }

@@ -46,8 +46,8 @@ export class CatchUp {
 
   /** Whether a laggard may hold this much more. Every track may have one, however heavy its events. */
   hasRoom(bytes: number): boolean {
-    const { held, limit } = this.#track.partition.laggardBytes;
-    return this.#bytes.size === 0 || held + bytes <= limit;
+    const { laggardBytes, maxLaggardBytes } = this.#track.pressure;
+    return this.#bytes.size === 0 || laggardBytes + bytes <= maxLaggardBytes;
   }
 
   /** The track has halted. */
@@ -92,7 +92,7 @@ export class CatchUp {
 
   #hold(lane: Lane, bytes: number): void {
     const held = this.#halted.aborted ? 0 : bytes;
-    this.#track.partition.laggardBytes.held += held - (this.#bytes.get(lane) ?? 0);
+    this.#track.pressure.laggardBytes += held - (this.#bytes.get(lane) ?? 0);
     if (held === 0) this.#bytes.delete(lane);
     else this.#bytes.set(lane, held);
   }
@@ -122,9 +122,9 @@ export class CatchUp {
   async #feed(group: Group): Promise<void> {
     const track = this.#track;
     const [longestWaiting] = group.hungry;
-    let from = longestWaiting?.lagFrom as number;
+    let from = (longestWaiting as Lane).readsFrom;
     // Reading for the furthest behind brings lanes together, and reading for the longest waiting starves none.
-    if (group.reads++ % 2 === 1) for (const lane of group.hungry) from = Math.min(from, lane.lagFrom as number);
+    if (group.reads++ % 2 === 1) for (const lane of group.hungry) from = Math.min(from, lane.readsFrom);
 
     const hints = { stream: group.stream, limit: group.stream && this.#quota };
     const page =
@@ -135,12 +135,12 @@ export class CatchUp {
 
     const end = Math.min(page.next, track.position);
     const riders = [...group.hungry].filter(
-      ({ lagFrom = -1 }) => lagFrom >= from && (lagFrom < end || lagFrom >= track.position),
+      ({ lagging, readsFrom }) => lagging && readsFrom >= from && (readsFrom < end || readsFrom >= track.position),
     );
     for (const lane of riders) group.hungry.delete(lane);
     this.#deal(page, end, riders);
     for (const lane of riders) {
-      if ((lane.lagFrom as number) < track.position) {
+      if (lane.readsFrom < track.position) {
         this.feedIfHungry(lane);
       } else {
         // Nothing runs between dealing and rejoining, so history meets the live feed with no gap and no repeat.
@@ -153,20 +153,17 @@ export class CatchUp {
   /** Gives each rider its events before `end`, as far as its quota goes, and moves it on that far. */
   #deal(page: Page, end: number, riders: readonly Lane[]): void {
     const quota = this.#quota;
-    const open = new Map(
-      riders.filter((lane) => (lane.lagFrom as number) < end).map((lane) => [lane.key, { lane, bytes: 0 }]),
-    );
+    const open = new Map(riders.filter((lane) => lane.readsFrom < end).map((lane) => [lane.key, { lane, bytes: 0 }]));
     if (page.events[0]?.fault?.lostFrom !== undefined) {
-      for (const { lane } of open.values())
-        lane.push(Envelope.lost(this.#track.partition.origin, lane.lagFrom as number, end));
+      for (const { lane } of open.values()) lane.push(Envelope.lost(this.#track.partition.origin, lane.readsFrom, end));
     } else {
       const router = this.#track.router.narrowedTo(open.keys());
       let last: [original: Envelope, detached: Envelope] | undefined;
       const offer = (_: unknown, key: string, event: Envelope): void => {
         const rider = open.get(key);
-        if (rider === undefined || event.entry.offset < (rider.lane.lagFrom as number)) return;
+        if (rider === undefined || event.entry.offset < rider.lane.readsFrom) return;
         if (rider.lane.events.length >= quota || rider.bytes >= quota * BYTES_PER_BUFFERED_EVENT || !this.hasRoom(1)) {
-          rider.lane.lagFrom = event.entry.offset;
+          rider.lane.readUpTo(event.entry.offset);
           open.delete(key);
           return;
         }
@@ -177,6 +174,6 @@ export class CatchUp {
       };
       for (const event of page.events) if (event.entry.offset < end && open.size > 0) router.route(event, offer);
     }
-    for (const { lane } of open.values()) lane.lagFrom = end;
+    for (const { lane } of open.values()) lane.readUpTo(end);
   }
 }

@@ -1,66 +1,63 @@
-import type { Epochs, StartOptions, Starts } from '../log/positions.ts';
+import type { Activation } from '../grains/activation.ts';
+import type { Lifetime } from '../lifetime.ts';
+import type { Starts } from '../log/positions.ts';
 import type { Publication } from '../log/publication.ts';
 import { Sequencer } from '../log/sequencer.ts';
-import type { Activation } from '../model/activation.ts';
-import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
-import type { Services } from '../silo/services.ts';
-import { ExplicitSubscriptions } from '../subscriptions/explicit.ts';
-import type { ImplicitRouter } from '../subscriptions/implicit.ts';
-import { SubscriberIndex } from '../subscriptions/subscriber-index.ts';
-import type { OutsideSubscriber } from '../subscriptions/subscription.ts';
-import type { OutsideSubscription } from './outside-subscription.ts';
+import type { DurableProvider } from '../ports/provider.ts';
+import { recordKeys } from '../storage/layout.ts';
+import type { Records } from '../storage/records.ts';
+import type { ProviderSubscriptions } from '../subscriptions/provider-subscriptions.ts';
+import type { OutsideSubscriber, SubscribeOptions } from '../subscriptions/subscription.ts';
+import type { Listener } from './outside-subscription.ts';
+import { OutsideSubscription } from './outside-subscription.ts';
 
-/** A provider as a running silo has it: the way in for its events, and all who subscribe to them. */
+/** What subscriptions outside grains use. */
+export interface ListenerParts {
+  /** Where named ones keep their positions. */
+  readonly records: Records;
+  readonly lifetime: Lifetime;
+}
+
+/** A provider as a running silo has it: the way in for its events, and the way out to all who subscribe to them. */
 export abstract class Channel {
-  readonly services: Services;
   readonly name: string;
-  readonly defaultFilter: FilterChoice | undefined;
-  readonly implicit: ImplicitRouter[] = [];
-  readonly explicit: ExplicitSubscriptions;
-  readonly outside = new SubscriberIndex<OutsideSubscriber>();
+  readonly subscriptions: ProviderSubscriptions;
   /** The open handles of code outside grains. A named one is also under its record's key. */
   readonly handles = new Set<OutsideSubscription>();
   readonly named = new Map<string, Promise<OutsideSubscription>>();
   readonly sequencer = new Sequencer();
+  readonly #listenerParts: ListenerParts;
 
-  constructor(services: Services, name: string, defaultFilter: FilterChoice | undefined) {
-    this.services = services;
-    this.name = name;
-    this.defaultFilter = defaultFilter;
-    const { records, filters, cluster } = services;
-    this.explicit = new ExplicitSubscriptions({
-      provider: name,
-      records,
-      filterOf: (stored) => filters.restore(stored, defaultFilter),
-      partitionsOf: (subscription) => this.currentPartitionsOf(subscription),
-      tellAll: cluster && ((operation, payload) => cluster.tellAll(name, operation, payload)),
-    });
+  constructor(subscriptions: ProviderSubscriptions, listenerParts: ListenerParts) {
+    this.name = subscriptions.provider;
+    this.subscriptions = subscriptions;
+    this.#listenerParts = listenerParts;
   }
 
-  /** The partitions that may hold a stream's events, those that were added a moment ago included. */
-  protected async currentPartitionsOf(_stream: StreamId): Promise<number[]> {
-    return [];
+  get durable(): boolean {
+    return this.subscriptions.durable;
   }
 
-  /** What tells later whether the log still holds all that lay before these positions. */
-  epochsOf(_starts: Starts): Epochs | undefined {
-    return undefined;
+  /** Subscribes code outside grains. */
+  listen(stream: StreamId, listener: Listener, options: SubscribeOptions): Promise<OutsideSubscription> {
+    return OutsideSubscription.open(this.#listenerParts, { channel: this, id: stream }, listener, options);
   }
 
-  /** The same positions, each moved back to where the log was cut if it has lost its tail since. */
-  async surviving(starts: Starts, _epochs: Epochs | undefined): Promise<Starts> {
-    return starts;
+  /** Forgets the position of a named subscription that is not open. */
+  forget({ namespace, key }: StreamId, name: string): Promise<void> {
+    return this.#listenerParts.records.remove(recordKeys.named(this.name, namespace, key, name));
   }
 
-  abstract readonly durable: boolean;
+  /** What its log can hold beside an item. */
+  abstract readonly writes: DurableProvider['writes'];
+  /** Its log's tag, as tokens carry it, if it has a log. */
+  abstract get tag(): number | undefined;
 
   /** Resolves with a token, or for a batch an array of them. */
   abstract publish(publication: Publication): Promise<unknown>;
   abstract publishFromGrain(publication: Publication, activation: Activation): Promise<void>;
 
-  /** Where a subscription that is made now begins. */
-  abstract resolveStart(stream: StreamId, options: StartOptions): Promise<Starts>;
   /** A listener has joined its index. It needs what lies between its start and the live feed. */
   abstract joined(subscriber: OutsideSubscriber): void;
   /** A listener has left its index, and gets nothing more. */

@@ -1,25 +1,16 @@
 import { MillraceError, quote } from '../errors.ts';
-import type { StreamLocation } from '../model/publisher.ts';
 import { suggest } from '../options.ts';
-import type { StreamProvider } from '../ports/provider.ts';
+import type { DefinedStream } from '../schemas/definition.ts';
 import { locateStream, type StreamDefinition } from '../schemas/definition.ts';
-import type { Services } from '../silo/services.ts';
 import type { Channel } from './channel.ts';
 import { DurableChannel } from './durable-channel.ts';
-import { SimpleChannel } from './simple-channel.ts';
 
 /** A silo's channels, by provider name. */
 export class Channels {
   readonly #byName = new Map<string, Channel>();
 
-  constructor(services: Services, providers: Readonly<Record<string, StreamProvider>>) {
-    for (const [name, provider] of Object.entries(providers)) {
-      const channel =
-        provider.kind === 'durable'
-          ? new DurableChannel(services, name, provider)
-          : new SimpleChannel(services, name, provider);
-      this.#byName.set(name, channel);
-    }
+  add(channel: Channel): void {
+    this.#byName.set(channel.name, channel);
   }
 
   get all(): Channel[] {
@@ -57,4 +48,9 @@ export class Channels {
     const { definition, id } = locateStream(stream, key);
     return { definition, id, channel: this.get(definition.provider) };
   }
+}
+
+/** One stream, with the channel of its provider. */
+export interface StreamLocation extends DefinedStream {
+  readonly channel: Channel;
 }

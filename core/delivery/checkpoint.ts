@@ -29,7 +29,7 @@ function positionOf(track: Track): Pick<Checkpoint, 'offset' | 'marks'> {
   for (const lane of track.lanes.values()) {
     const resumeAt = lane.resumeAt ?? offset;
     // A halted track marks every lane, so that a restart repeats nothing for those that had finished.
-    if (room > 0 && (track.halted || lane.lagFrom !== undefined || lane.consumer.slow)) {
+    if (room > 0 && (track.halted || lane.lagging || lane.consumer.slow)) {
       marks.push([lane.key, resumeAt]);
       room -= lane.key.length + MARK_OVERHEAD;
     } else {

@@ -3,11 +3,15 @@ import type { GrainHost } from '../grains/host.ts';
 import type { CommitWaiter, Ledger } from '../grains/ledger.ts';
 import { Work } from '../grains/work.ts';
 import type { Envelope } from '../log/envelope.ts';
-import { isSubscribed } from '../subscriptions/subscription.ts';
+import { hasCounted } from '../subscriptions/cursors.ts';
+import { isSubscribed, SUBSCRIPTIONS } from '../subscriptions/record-sections.ts';
 import { isThenable } from '../waiting.ts';
 import type { GrainConsumer } from './grain-consumer.ts';
 import type { Lane } from './lane.ts';
 import { letterFor } from './letter.ts';
+import type { LetterEffect } from './letter-store.ts';
+import { observersOf } from './observers.ts';
+import { countUpTo } from './skipped-events.ts';
 import { itemSpan, MAX_RUN_EVENTS } from './spans.ts';
 
 /** A run ends early past these, so that calls get in between, and a throw has little to redo. */
@@ -22,11 +26,8 @@ const MAX_RUN_EFFECT_BYTES = 256 * 1024;
 export class DeliveryRun extends Work implements CommitWaiter {
   readonly #consumer: GrainConsumer;
   readonly #lane: Lane;
-  /** How many events the run has taken, and how many of those came before its first change and so need no redoing. */
+  /** How many events it ended with. While it runs, its lane keeps count. */
   #count = 0;
-  #harmless = 0;
-  /** How many of the last events taken are to blame if something throws now. */
-  #suspects = 0;
   /** Its events went to the handler, and were not just passed over. */
   #handled = false;
   /** Its event has failed before, and so gets the turn to itself. */
@@ -66,7 +67,7 @@ export class DeliveryRun extends Work implements CommitWaiter {
 
   /** The grain could not be loaded or activated, or its handler has timed out. */
   override fail(error: unknown): void {
-    if (this.#count > 0) {
+    if (this.#lane.runLength > 0) {
       this.#blame(error);
       this.#acknowledge();
     } else {
@@ -76,16 +77,16 @@ export class DeliveryRun extends Work implements CommitWaiter {
   }
 
   committed(): void {
-    const { channel, grain, retries } = this.#consumer;
-    const monitor = this.#handled ? channel.services.monitors.current : undefined;
-    monitor?.delivered(grain, channel.name, this.#count, Date.now() - (this.#lane.events[0]?.entry.timestamp ?? 0));
+    const { parts, grain, retries } = this.#consumer;
+    const monitor = this.#handled ? parts.monitors.current : undefined;
+    monitor?.delivered(grain, parts.log.name, this.#count, Date.now() - (this.#lane.events[0]?.entry.timestamp ?? 0));
     retries?.succeeded();
     this.#lane.confirm(this.#count);
     this.#consumer.wake();
   }
 
   lost(error: unknown): void {
-    this.#lane.giveBack(this.#lane.taken);
+    this.#lane.giveBack();
     this.#consumer.failures().trouble(error);
     this.#consumer.wake();
   }
@@ -98,23 +99,18 @@ export class DeliveryRun extends Work implements CommitWaiter {
   /** Names the running handler's next publish after its event. */
   nameNextPublish(): string {
     const { subscriber, grain } = this.#consumer;
-    const { entry, origin } = this.#lane.events[this.#lane.taken - this.#suspects] as Envelope;
+    const { entry, origin } = this.#lane.suspects[0] as Envelope;
     const event = `${origin.partition} ${entry.offset} ${entry.epoch} ${entry.timestamp}`;
     return `${subscriber.id} ${JSON.stringify(grain.key)} ${event} ${this.#published++}`;
   }
 
-  #isWanted({ record }: Ledger, { entry, origin }: Envelope): boolean {
+  #isWanted({ record }: Ledger, event: Envelope): boolean {
     const { subscriber } = this.#consumer;
-    return isSubscribed(record, subscriber) && !record.hasCounted(subscriber.id, origin.partition, entry);
+    return isSubscribed(record, subscriber) && !hasCounted(record, subscriber.id, event);
   }
 
   #isDead(event: Envelope): boolean {
     return event.fault !== undefined || this.#consumer.retries?.isExhausted(event.entry.offset) === true;
-  }
-
-  #take(count: number): void {
-    this.#lane.taken += count;
-    this.#count += count;
   }
 
   /** Goes past repeats, or files a dead letter. Neither runs the grain's code, which may be what is broken. */
@@ -125,15 +121,14 @@ export class DeliveryRun extends Work implements CommitWaiter {
       this.#finish(host);
       return;
     }
-    while (lane.next !== undefined && !this.#isWanted(this.ledger, lane.next)) this.#take(1);
-    this.#harmless = this.#count;
+    while (lane.next !== undefined && !this.#isWanted(this.ledger, lane.next)) lane.takeForRun(1);
+    lane.spareRun();
     try {
-      if (this.#count === 0 && first !== undefined) {
-        const { channel, subscriber, grain, retries } = this.#consumer;
-        this.#take(1);
-        this.#suspects = 1;
-        this.draft().stage([
-          { kind: 'file-letter', letter: letterFor(channel.name, subscriber, grain.key, first, retries) },
+      if (lane.runLength === 0 && first !== undefined) {
+        const { parts, subscriber, grain, retries } = this.#consumer;
+        lane.takeForRun(1);
+        this.draft().stage<LetterEffect>([
+          { kind: 'file-letter', letter: letterFor(parts.log.name, subscriber, grain.key, first, retries) },
         ]);
         this.keepChanges();
       }
@@ -157,7 +152,7 @@ export class DeliveryRun extends Work implements CommitWaiter {
         if (this.host === undefined) return;
       }
       // If the state cannot be stored, any event that changed it may be the cause.
-      this.#suspects = this.#count - this.#harmless;
+      this.#lane.suspectRun();
       this.keepChanges();
     } catch (error) {
       this.#threw(host, error);
@@ -181,25 +176,22 @@ export class DeliveryRun extends Work implements CommitWaiter {
 
   /** Hands the next event, or batch, to its handler. */
   #deliverNext(host: GrainHost): unknown {
-    const { channel, subscriber, retries } = this.#consumer;
+    const { parts, subscriber, retries } = this.#consumer;
     const { events, taken: index } = this.#lane;
     const event = events[index] as Envelope;
     const { namespace, offset } = event.entry;
     this.#handled = true;
     this.#alone = retries?.goesAlone(offset) === true;
     this.since = 0;
-    this.#suspects = 1;
     this.#published = 0;
-    this.#take(1);
-    const observation = host.activation.observationFor(channel.name, namespace, subscriber.name);
+    this.#lane.takeForRun(1);
+    const observation = observersOf(host).observationFor(parts.log.name, namespace, subscriber.name);
     this.timeoutMs = observation.timeoutMs;
     this.context = event.context;
     this.#batched = observation.takesBatches;
-    if (!this.#alone && observation.takesBatches) {
-      this.#suspects = itemSpan(events, index, this.#batchLimit(index));
-      this.#take(this.#suspects - 1);
-    }
-    return observation.deliver(events, index, this.#suspects, subscriber.name, retries?.attemptAt(offset) ?? 1, host);
+    const count = this.#batched && !this.#alone ? itemSpan(events, index, this.#batchLimit(index)) : 1;
+    if (count > 1) this.#lane.widenCall(count - 1);
+    return observation.deliver(events, index, count, subscriber.name, retries?.attemptAt(offset) ?? 1, host);
   }
 
   /** A batch stops short of an event that has failed before, which is tried alone. */
@@ -217,22 +209,23 @@ export class DeliveryRun extends Work implements CommitWaiter {
     // Before the event is taken for harmless, so that a change through `value` is blamed on its own event.
     this.checkState();
     const { changes } = this;
-    if (changes === undefined) this.#harmless = this.#count;
+    if (changes === undefined) this.#lane.spareRun();
+    const count = this.#lane.runLength;
     if (this.#alone || event === undefined || event.fault !== undefined || this.ledger.failure !== undefined)
       return false;
-    if (this.#count >= MAX_RUN_EVENTS || this.#consumer.retries?.goesAlone(event.entry.offset)) return false;
-    if (changes !== undefined && (changes.changesSubscriptions || changes.effectBytes > MAX_RUN_EFFECT_BYTES))
+    if (count >= MAX_RUN_EVENTS || this.#consumer.retries?.goesAlone(event.entry.offset)) return false;
+    if (changes !== undefined && (changes.changes(SUBSCRIPTIONS) || changes.effectBytes > MAX_RUN_EFFECT_BYTES))
       return false;
     // Handlers that answer at once are usually quick, and the clock would be a good part of their cost.
-    return (!waited && this.#count % EVENTS_BETWEEN_CLOCK_CHECKS !== 1) || performance.now() - began < MAX_RUN_MS;
+    return (!waited && count % EVENTS_BETWEEN_CLOCK_CHECKS !== 1) || performance.now() - began < MAX_RUN_MS;
   }
 
   #blame(error: unknown): void {
-    const { events, taken } = this.#lane;
     // What one turn may publish is shared by the run's events, so the last is not to blame until it has failed alone.
-    if (hasCode(error, 'TOO_LARGE')) this.#suspects = this.#count - this.#harmless;
-    if (this.ledger.failure === undefined && this.#suspects > 0) {
-      const [first, last] = [events[taken - this.#suspects], events[taken - 1]] as [Envelope, Envelope];
+    if (hasCode(error, 'TOO_LARGE')) this.#lane.suspectRun();
+    const { suspects } = this.#lane;
+    if (this.ledger.failure === undefined && suspects.length > 0) {
+      const [first, last] = [suspects[0], suspects.at(-1)] as [Envelope, Envelope];
       this.#consumer.failures().failed(first.entry.offset, last.entry.offset, error);
     }
     this.#undo();
@@ -241,18 +234,18 @@ export class DeliveryRun extends Work implements CommitWaiter {
   /** Restores the state from before the run, and gives back the events whose changes went with it. */
   #undo(): void {
     this.undoChanges();
-    this.#lane.giveBack(this.#count - this.#harmless);
-    this.#count = this.#harmless;
+    this.#lane.undoRun();
   }
 
   #acknowledge(): void {
     const { ledger } = this;
+    this.#count = this.#lane.endRun();
     if (ledger.failure !== undefined) {
       this.lost(ledger.failure);
     } else if (this.#count > 0) {
       const last = this.#lane.events[this.#lane.taken - 1] as Envelope;
       // This alone causes no write. A delivery that changed nothing is safe to repeat, and any later write carries it.
-      if (this.#isWanted(ledger, last)) this.#consumer.moveCursor(ledger.record, last);
+      if (this.#isWanted(ledger, last)) countUpTo(this.#consumer, ledger.record, last);
       ledger.whenDurable(this);
     }
   }

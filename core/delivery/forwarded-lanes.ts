@@ -2,30 +2,36 @@
 
 import { MillraceError } from '../errors.ts';
 import { Moved } from '../grains/moved.ts';
-import type { GrainRequest } from '../grains/router.ts';
-import type { Services } from '../silo/services.ts';
+import type { Envelope } from '../log/envelope.ts';
+import type { ProviderSubscriptions } from '../subscriptions/provider-subscriptions.ts';
 import type { GrainSubscriber, SubscriberNote } from '../subscriptions/subscription.ts';
 import type { GrainAddress } from '../values/context.ts';
-import type { Channel } from './channel.ts';
+import type { Channels } from './channels.ts';
+import type { DurableChannel } from './durable-channel.ts';
 import { GrainConsumer } from './grain-consumer.ts';
 import { type Feeder, Lane } from './lane.ts';
+import type { DeliveryRequest } from './other-silos.ts';
 import type { Retries } from './retries.ts';
-import { SimpleGrainDelivery } from './simple-delivery.ts';
+import type { SimpleChannel } from './simple-channel.ts';
 
-function subscriberOf(channel: Channel, grain: GrainAddress, note: SubscriberNote): GrainSubscriber {
+function subscriberOf(
+  { filters, implicit }: ProviderSubscriptions,
+  grain: GrainAddress,
+  note: SubscriberNote,
+): GrainSubscriber {
   if (note.length !== 1) {
     const [id, name, namespace, key, filter] = note;
     return {
       kind: 'explicit',
       id,
       name,
-      filter: channel.services.filters.restore(filter),
+      filter: filters.restore(filter),
       stream: { namespace, key },
       starts: [],
       grain,
     };
   }
-  const router = channel.implicit.find(({ id, type }) => id === note[0] && type === grain.type);
+  const router = implicit.find(({ id, type }) => id === note[0] && type === grain.type);
   if (router !== undefined) return router;
   // In a rolling deploy this silo's code would have no observer, so the events wait for it to be replaced.
   throw new MillraceError(
@@ -38,35 +44,32 @@ function subscriberOf(channel: Channel, grain: GrainAddress, note: SubscriberNot
 class ForwardedLane implements Feeder {
   readonly #lane: Lane;
   readonly #grain: GrainAddress;
-  readonly #services: Services;
   readonly #abandoned: AbortSignal | undefined;
   readonly #total: number;
   readonly #end: (confirmed: number, moved: Moved | undefined) => void;
   #moved: Moved | undefined;
 
   constructor(
-    channel: Channel,
+    { subscriptions, consumerParts }: DurableChannel,
     grain: GrainAddress,
-    note: SubscriberNote,
-    request: GrainRequest,
+    request: DeliveryRequest,
     end: (confirmed: number, moved: Moved | undefined) => void,
   ) {
-    const subscriber = subscriberOf(channel, grain, note);
+    const subscriber = subscriberOf(subscriptions, grain, request.payload);
     this.#grain = grain;
-    this.#services = channel.services;
     this.#abandoned = request.abandoned;
     this.#end = end;
     this.#lane = new Lane(
       this,
       subscriber,
       grain.key,
-      (lane) => new GrainConsumer(channel, lane, subscriber, grain, (moved) => this.#leave(moved)),
+      (lane) => new GrainConsumer(consumerParts, lane, subscriber, grain, (moved) => this.#leave(moved)),
     );
-    this.#total = this.#lane.events.push(...(request.events ?? []));
+    this.#total = request.events.length;
   }
 
-  start(): void {
-    this.#lane.consumer.wake();
+  start(events: readonly Envelope[]): void {
+    this.#lane.pushAll(events);
     this.progressed();
   }
 
@@ -76,9 +79,8 @@ class ForwardedLane implements Feeder {
     return own ? (consumer as GrainConsumer).retries : undefined;
   }
 
-  review(): void {
-    const { cluster, stopping } = this.#services;
-    if (this.#abandoned?.aborted || stopping.aborted || !cluster?.admits(this.#grain)) this.#leave(new Moved());
+  review(stays: (grain: GrainAddress) => boolean): void {
+    if (this.#abandoned?.aborted || !stays(this.#grain)) this.#leave(new Moved());
   }
 
   progressed(): void {
@@ -95,20 +97,22 @@ class ForwardedLane implements Feeder {
 
 /** The batches that this silo is delivering for others. Retries and dead letters happen here, beside the grain. */
 export class ForwardedLanes {
-  readonly #services: Services;
+  readonly #channels: Channels;
+  readonly #stays: (grain: GrainAddress) => boolean;
   readonly #lanes = new Set<ForwardedLane>();
 
-  constructor(services: Services) {
-    this.#services = services;
+  /** `stays` says whether a grain may still be given events here. */
+  constructor(channels: Channels, stays: (grain: GrainAddress) => boolean) {
+    this.#channels = channels;
+    this.#stays = stays;
   }
 
   /** Resolves with how many of the events are finished with for good. */
-  deliver(grain: GrainAddress, note: SubscriberNote, request: GrainRequest): Promise<number> {
+  deliver(grain: GrainAddress, request: DeliveryRequest): Promise<number> {
     return new Promise((resolve, reject) => {
       const lane: ForwardedLane = new ForwardedLane(
-        this.#services.channels.get(request.provider as string),
+        this.#channels.durable(request.provider),
         grain,
-        note,
         request,
         (confirmed, moved) => {
           this.#lanes.delete(lane);
@@ -117,22 +121,14 @@ export class ForwardedLanes {
         },
       );
       this.#lanes.add(lane);
-      lane.start();
+      lane.start(request.events);
     });
   }
 
-  deliverSimple(grain: GrainAddress, note: SubscriberNote, request: GrainRequest): Promise<void> {
+  deliverSimple(grain: GrainAddress, { provider, payload, events, parent }: DeliveryRequest): Promise<void> {
     return new Promise((done, failed) => {
-      const channel = this.#services.channels.get(request.provider as string);
-      const delivery = new SimpleGrainDelivery(
-        channel,
-        subscriberOf(channel, grain, note),
-        request.events ?? [],
-        done,
-        failed,
-      );
-      delivery.parent = request.parent;
-      this.#services.catalog.host(grain).enqueue(delivery);
+      const channel = this.#channels.get(provider) as SimpleChannel;
+      channel.enqueue(grain, subscriberOf(channel.subscriptions, grain, payload), events, parent, done, failed);
     });
   }
 
@@ -143,6 +139,6 @@ export class ForwardedLanes {
 
   /** Ends those whose grain has moved, or whose sender has gone. */
   review(): void {
-    for (const lane of this.#lanes) lane.review();
+    for (const lane of this.#lanes) lane.review(this.#stays);
   }
 }

@@ -1,21 +1,19 @@
-import type { Cluster } from '../cluster/cluster.ts';
-import { hasCode, MillraceError, quote } from '../errors.ts';
-import type { GrainRecord } from '../grains/grain-record.ts';
+import { hasCode } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { Ledger } from '../grains/ledger.ts';
 import { Moved } from '../grains/moved.ts';
 import type { Envelope } from '../log/envelope.ts';
-import type { Partition } from '../log/partition.ts';
-import { type GrainSubscriber, isSubscribed, noteOf } from '../subscriptions/subscription.ts';
+import type { GrainSubscriber } from '../subscriptions/subscription.ts';
+import { noteOf } from '../subscriptions/subscription.ts';
 import type { GrainAddress } from '../values/context.ts';
-import { ignore } from '../waiting.ts';
 import { batchLength } from '../wire/events.ts';
-import type { Channel } from './channel.ts';
+import type { ConsumerParts } from './consumer-parts.ts';
 import { DeliveryRun } from './delivery-run.ts';
-import type { DurableChannel } from './durable-channel.ts';
 import type { Consumer, Lane } from './lane.ts';
-import { letterFor } from './letter.ts';
+import type { DeliveryRequest, OtherSilos } from './other-silos.ts';
 import { Retries } from './retries.ts';
+import type { Delivery } from './skipped-events.ts';
+import { doubtAbout } from './skipped-events.ts';
 import type { EndTrial, Suspects } from './suspects.ts';
 
 const MAX_FORWARDED_EVENTS = 512;
@@ -26,8 +24,8 @@ const STALLED_STORE_MS = 500;
 const SLOW_FORWARD_MS = 2000;
 
 /** Keeps one delivery in a grain's mailbox for as long as its lane has events. Resting after a failure holds up no call. */
-export class GrainConsumer implements Consumer {
-  readonly channel: Channel;
+export class GrainConsumer implements Consumer, Delivery {
+  readonly parts: ConsumerParts;
   readonly lane: Lane;
   readonly subscriber: GrainSubscriber;
   readonly grain: GrainAddress;
@@ -43,13 +41,13 @@ export class GrainConsumer implements Consumer {
   #endTrial: EndTrial | undefined;
 
   constructor(
-    channel: Channel,
+    parts: ConsumerParts,
     lane: Lane,
     subscriber: GrainSubscriber,
     grain: GrainAddress,
     source: Suspects | ((moved: Moved) => void),
   ) {
-    this.channel = channel;
+    this.parts = parts;
     this.lane = lane;
     this.subscriber = subscriber;
     this.grain = grain;
@@ -58,13 +56,12 @@ export class GrainConsumer implements Consumer {
 
   /** Another silo waits for its batch, and a laggard for its commit before it reads on. */
   get patient(): boolean {
-    return typeof this.#source !== 'function' && this.lane.lagFrom === undefined;
+    return typeof this.#source !== 'function' && !this.lane.lagging;
   }
 
   /** Waiting for a store is back-pressure only if it is this grain's store, and that of every other lane of its track. */
   get slow(): boolean {
-    const { stores, catalog } = this.channel.services;
-    const records = catalog.typeNamed(this.grain.type)?.records ?? stores.homeOf(this.grain.type);
+    const { stores, records } = this.parts.catalog.type(this.grain.type).storage;
     const shared = this.subscriber.kind === 'implicit' || stores.all.length === 1;
     const at = this.#at;
     if (!shared && records.struggling(STALLED_STORE_MS)) return true;
@@ -80,7 +77,7 @@ export class GrainConsumer implements Consumer {
     const event = this.lane.next;
     if (event === undefined) return;
     const restMs = this.retries?.takeRestMs(event.entry.offset) ?? 0;
-    const { cluster, catalog } = this.channel.services;
+    const { others, catalog } = this.parts;
     const source = this.#source;
     const guest = typeof source === 'function';
     if (restMs > 0) {
@@ -90,14 +87,14 @@ export class GrainConsumer implements Consumer {
       }, restMs);
     } else if (!guest && source.includes(this.lane.key, event.entry.offset) && !event.fault && !this.#endTrial) {
       if (this.lane.taken === 0) this.#pauseFor(() => this.#beginTrial(source, event));
-    } else if (cluster === undefined || (guest ? cluster.admits(this.grain) : cluster.isHere(this.grain))) {
+    } else if (others === undefined || (guest ? others.admits(this.grain) : others.isHere(this.grain))) {
       this.#at = catalog.host(this.grain);
       this.#at.enqueue(new DeliveryRun(this));
     } else if (guest) {
       source(new Moved());
     } else if (this.lane.taken === 0) {
       // Only once nothing awaits its commit here: if that failed, later events would have moved the cursor past it.
-      void this.#forward(cluster, source);
+      void this.#forward(others, source);
     }
   }
 
@@ -118,47 +115,19 @@ export class GrainConsumer implements Consumer {
   }
 
   failures(): Retries {
-    this.retries ??= new Retries(this.channel.services, this.grain.type);
+    this.retries ??= new Retries(this.parts.retries, this.grain.type);
     return this.retries;
   }
 
-  /**
-   * The grain's record says that it does not want the event. That is believed unless the record is missing altogether,
-   * or has counted more than the log is known to hold. Otherwise the lane pauses while that is looked into.
-   */
-  maySkip({ record, blank }: Ledger, event: Envelope): boolean {
-    const { id } = this.subscriber;
-    const { partition } = event.origin;
-    const cursor = record.cursor(id, partition);
-    const source = this.#partitionOf(event);
-    if (blank && !isSubscribed(record, this.subscriber)) {
-      if (this.lane.taken === 0) this.#pauseFor(() => this.#fileOrphan(event));
-    } else if (source && cursor > source.appender.knownEnd && record.cursorEpoch(id, partition) === undefined) {
-      this.#pauseFor(() => this.#checkCursor(source, cursor, event));
-    } else {
-      return true;
-    }
-    return false;
-  }
-
-  /** The grain has counted all up to this event. */
-  moveCursor(record: GrainRecord, event: Envelope): void {
-    const { id } = this.subscriber;
-    const { offset, epoch } = event.entry;
-    const { partition } = event.origin;
-    const before = epoch === undefined ? undefined : record.cursorEpoch(id, partition);
-    // No checkpoint need have got as far as this grain, so only it may know of a loss.
-    if (before !== undefined && before !== epoch)
-      this.channel.surviving([[partition, record.cursor(id, partition)]], [[partition, before]]).catch(ignore);
-    record.moveCursor(id, partition, offset + 1, epoch);
+  /** The grain's record says that it does not want the event. If that is in doubt, the lane pauses while it is looked into. */
+  maySkip(ledger: Ledger, event: Envelope): boolean {
+    const inquiry = doubtAbout(this, ledger, event);
+    if (inquiry !== undefined) this.#pauseFor(inquiry);
+    return inquiry === undefined;
   }
 
   close(): void {
     clearTimeout(this.#rest);
-  }
-
-  #partitionOf({ origin }: Envelope): Partition | undefined {
-    return (this.channel as DurableChannel).readers[origin.partition]?.partition;
   }
 
   #pauseFor(task: () => Promise<void>): void {
@@ -173,62 +142,42 @@ export class GrainConsumer implements Consumer {
   }
 
   async #beginTrial(suspects: Suspects, event: Envelope): Promise<void> {
-    const { key, events } = this.lane;
+    const { key } = this.lane;
     const { offset } = event.entry;
     const verdict = suspects.verdict(key, offset);
     if (verdict !== undefined) {
-      events[0] = event.withFault(verdict);
+      this.lane.condemnNext(verdict);
       return;
     }
     this.failures().isolate(offset, suspects.deathsOf(key, offset));
-    this.#endTrial = await suspects.begin(key, offset, { provider: this.channel.name, grain: this.grain });
-  }
-
-  /** The letter does not go through the grain's record, which would then no longer be seen to be missing. */
-  async #fileOrphan(event: Envelope): Promise<void> {
-    const { channel, lane, subscriber, grain } = this;
-    const message = `The record of ${grain.type} ${quote(grain.key)}, which holds this subscription, is in none of this silo's stores for it. Has its store been changed or removed?`;
-    const orphan = event.withFault(new MillraceError('NOT_FOUND', message));
-    await channel.services.letters.file(letterFor(channel.name, subscriber, grain.key, orphan, undefined));
-    lane.taken++;
-    lane.confirm(1);
-  }
-
-  async #checkCursor(partition: Partition, cursor: number, { entry }: Envelope): Promise<void> {
-    const { end } = await partition.bounds();
-    if (cursor <= end) return;
-    const { identity } = this.channel as DurableChannel;
-    // Nothing shows where the loss began, so all that this grain would have skipped is taken for new.
-    await identity.foundShort(partition.number, Math.min(end, entry.offset));
-    const reason = `${this.grain.type} ${quote(this.grain.key)} has counted more of partition ${partition.number} than it holds`;
-    partition.giveUp(identity.refusal(reason));
-    throw partition.failure;
+    this.#endTrial = await suspects.begin(key, offset, { provider: this.parts.log.name, grain: this.grain });
   }
 
   /** One batch at a time, so that a batch that is lost on the way is never overtaken. */
-  async #forward(cluster: Cluster, suspects: Suspects): Promise<void> {
+  async #forward(others: OtherSilos, suspects: Suspects): Promise<void> {
     const { lane } = this;
     this.#at = performance.now();
     // The track is still dealing its page, and more of it may be for this lane.
     await undefined;
     const events = lane.events.slice(0, batchLength(lane.events, 0, this.#endTrial ? 1 : MAX_FORWARDED_EVENTS));
-    const host = cluster.hostOf(this.grain);
+    const host = others.hostOf(this.grain);
     let died = false;
-    lane.taken = events.length;
+    lane.take(events.length);
     try {
-      const request = {
+      const request: DeliveryRequest = {
         operation: 'deliver',
         payload: noteOf(this.subscriber, events),
-        provider: this.channel.name,
+        provider: this.parts.log.name,
         events,
-      } as const;
-      lane.taken = (await cluster.routes.send(this.grain, request)) as number;
+      };
+      const confirmed = (await others.send(this.grain, request)) as number;
       this.retries?.succeeded();
-      lane.confirm(lane.taken);
+      lane.giveBack(events.length - confirmed);
+      lane.confirm(confirmed);
     } catch (error) {
-      lane.taken = 0;
+      lane.giveBack();
       this.failures().trouble(error);
-      died = hasCode(error, 'SILO_LOST') && (await cluster.hasDied(host));
+      died = hasCode(error, 'SILO_LOST') && (await others.hasDied(host));
       if (died) suspects.died(lane.key, events[0]?.entry.offset ?? 0);
     }
     this.ended(died);

@@ -1,6 +1,8 @@
 import { MillraceError } from '../errors.ts';
+import { EFFECT_OVERHEAD } from '../grains/record-format.ts';
 import { digest } from '../hashing.ts';
 import type { Loss } from '../history/loss.ts';
+import { extraWeight } from '../log/entry-codec.ts';
 import type { Envelope } from '../log/envelope.ts';
 import type { LogEntry, NewEntry } from '../ports/log.ts';
 import type { StoredFilter } from '../subscriptions/filters.ts';
@@ -141,4 +143,11 @@ export function lossLetter({ name, message, provider = '', partition = -1, offse
     filter: undefined,
     lostFrom: offset,
   };
+}
+
+/** About how many bytes an entry adds to a grain's record, as a publish or in a letter. */
+export function weightInRecord(entry: NewEntry): number {
+  const text =
+    entry.namespace.length + 3 * entry.key.length + (entry.types?.length ?? 0) + (entry.context?.length ?? 0);
+  return EFFECT_OVERHEAD + text + entry.payload.length + extraWeight(entry);
 }

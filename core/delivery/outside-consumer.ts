@@ -1,10 +1,11 @@
 import type { Envelope } from '../log/envelope.ts';
+import type { ValueContext } from '../values/context.ts';
 import { allFinished, isThenable, sleep } from '../waiting.ts';
-import type { Channel } from './channel.ts';
+import type { ConsumerParts } from './consumer-parts.ts';
 import type { Consumer, Lane } from './lane.ts';
 import { letterFor } from './letter.ts';
 import { Retries } from './retries.ts';
-import { MAX_RUN_EVENTS } from './spans.ts';
+import { faultySpan, MAX_RUN_EVENTS } from './spans.ts';
 
 /**
  * Serves a lane that has no grain: a handler outside one, or the events that no grain can take. With no record to
@@ -12,14 +13,16 @@ import { MAX_RUN_EVENTS } from './spans.ts';
  */
 export class OutsideConsumer implements Consumer {
   handling = false;
-  readonly #channel: Channel;
+  readonly #parts: Pick<ConsumerParts, 'log' | 'retries' | 'letters'>;
+  readonly #values: ValueContext;
   readonly #lane: Lane;
   #retries: Retries | undefined;
   #resting: AbortController | undefined;
   #running = false;
 
-  constructor(channel: Channel, lane: Lane) {
-    this.#channel = channel;
+  constructor(parts: Pick<ConsumerParts, 'log' | 'retries' | 'letters'>, values: ValueContext, lane: Lane) {
+    this.#parts = parts;
+    this.#values = values;
     this.#lane = lane;
   }
 
@@ -40,7 +43,6 @@ export class OutsideConsumer implements Consumer {
   async #run(): Promise<void> {
     const lane = this.#lane;
     const { subscriber } = lane;
-    const { services } = this.#channel;
     // The track is in the middle of dealing, and a handler may subscribe or unsubscribe.
     await undefined;
     for (let event = lane.next; event !== undefined; event = lane.next) {
@@ -55,7 +57,7 @@ export class OutsideConsumer implements Consumer {
       const alone = this.#retries?.goesAlone(offset) === true;
       const count = alone ? 1 : (observation?.span(lane.events, 0, MAX_RUN_EVENTS) ?? faultySpan(lane.events));
       const last = lane.events[count - 1] as Envelope;
-      lane.taken = count;
+      lane.take(count);
       this.handling = observation !== undefined;
       try {
         const result =
@@ -67,15 +69,15 @@ export class OutsideConsumer implements Consumer {
                 count,
                 subscriber.name,
                 this.#retries?.attemptAt(offset) ?? 1,
-                services.outside,
+                this.#values,
               );
         if (isThenable(result)) await result;
         this.#retries?.succeeded();
         lane.confirm(count);
         if (subscriber.kind === 'outside') subscriber.passed(last);
       } catch (error) {
-        lane.taken = 0;
-        this.#retries ??= new Retries(services);
+        lane.giveBack();
+        this.#retries ??= new Retries(this.#parts.retries);
         if (observation === undefined) this.#retries.trouble(error);
         else this.#retries.failed(offset, last.entry.offset, error);
       }
@@ -86,9 +88,9 @@ export class OutsideConsumer implements Consumer {
 
   /** They share a flush, since a producer that leaves out the key usually does so in every record. */
   #file(events: readonly Envelope[]): Promise<unknown> {
-    const { name, services } = this.#channel;
-    const letters = events.map((event) => letterFor(name, this.#lane.subscriber, undefined, event, this.#retries));
-    return allFinished(letters.map((letter) => services.letters.file(letter)));
+    const { log, letters: store } = this.#parts;
+    const letters = events.map((event) => letterFor(log.name, this.#lane.subscriber, undefined, event, this.#retries));
+    return allFinished(letters.map((letter) => store.file(letter)));
   }
 
   async #rest(ms: number): Promise<void> {
@@ -96,12 +98,4 @@ export class OutsideConsumer implements Consumer {
     await sleep(ms, this.#resting.signal);
     this.#resting = undefined;
   }
-}
-
-/** How many of the first events have a fault. A loss goes alone, since its subscriber has to hear of it. */
-function faultySpan(events: readonly Envelope[]): number {
-  let count = 0;
-  while (count < MAX_RUN_EVENTS && events[count]?.fault !== undefined && events[count]?.fault?.lostFrom === undefined)
-    count++;
-  return Math.max(1, count);
 }

@@ -4,15 +4,13 @@ import type { Envelope } from '../log/envelope.ts';
 import type { Epochs, StartOptions, Starts } from '../log/positions.ts';
 import { startIn } from '../log/positions.ts';
 import { positionOf } from '../log/start.ts';
-import type { Receiver } from '../model/observer.ts';
-import type { StreamLocation } from '../model/publisher.ts';
-import type { Services } from '../silo/services.ts';
+import type { StreamId } from '../ports/log.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { StoredFilter } from '../subscriptions/filters.ts';
-import type { OutsideSubscriber, SubscribeOptions } from '../subscriptions/subscription.ts';
+import type { OutsideSubscriber, Receiver, SubscribeOptions } from '../subscriptions/subscription.ts';
 import { ANONYMOUS, startOptions, subscribeOptions } from '../subscriptions/subscription.ts';
 import { abortable, aborted, ignore, isThenable } from '../waiting.ts';
-import type { DurableChannel } from './durable-channel.ts';
+import type { Channel, ListenerParts } from './channel.ts';
 
 /** The handle of a subscription that was made outside a grain. None of its methods waits for a running handler. */
 export interface Subscription extends AsyncDisposable {
@@ -58,9 +56,14 @@ interface NamedRecord {
 /** A position that only other streams' events have moved is stored this often, to keep it ahead of retention. */
 const IDLE_SAVE_MS = 30_000;
 
+interface Location {
+  readonly channel: Channel;
+  readonly id: StreamId;
+}
+
 export class OutsideSubscription implements Subscription {
-  readonly #services: Services;
-  readonly #location: StreamLocation;
+  readonly #parts: ListenerParts;
+  readonly #location: Location;
   readonly #listener: Listener;
   readonly #options: SubscribeOptions;
   readonly #filter: StoredFilter | undefined;
@@ -73,26 +76,26 @@ export class OutsideSubscription implements Subscription {
   #saved = '';
   #savedAt = 0;
 
-  private constructor(services: Services, location: StreamLocation, listener: Listener, options: SubscribeOptions) {
+  private constructor(parts: ListenerParts, location: Location, listener: Listener, options: SubscribeOptions) {
     const { channel, id } = location;
-    this.#services = services;
+    this.#parts = parts;
     this.#location = location;
     this.#listener = listener;
     this.#options = options;
-    this.#filter = services.filters.check(options.filter);
+    this.#filter = channel.subscriptions.filters.check(options.filter);
     this.#recordKey = options.name && recordKeys.named(channel.name, id.namespace, id.key, options.name);
   }
 
   static async open(
-    services: Services,
-    location: StreamLocation,
+    parts: ListenerParts,
+    location: Location,
     listener: Listener,
     options: SubscribeOptions,
   ): Promise<OutsideSubscription> {
-    services.assertRunning();
+    parts.lifetime.assertRunning();
     subscribeOptions(options, 'subscribe options');
     const { channel } = location;
-    const handle = new OutsideSubscription(services, location, listener, options);
+    const handle = new OutsideSubscription(parts, location, listener, options);
     const key = handle.#recordKey;
     const taken = key === undefined ? undefined : channel.named.get(key);
     if (taken !== undefined) return handle.#join(await taken.catch(() => undefined));
@@ -108,10 +111,11 @@ export class OutsideSubscription implements Subscription {
   async #join(other: OutsideSubscription | undefined): Promise<OutsideSubscription> {
     if (!other || other.#closing !== undefined) {
       if (other) await other.#closing?.catch(ignore);
-      return OutsideSubscription.open(this.#services, this.#location, this.#listener, this.#options);
+      return OutsideSubscription.open(this.#parts, this.#location, this.#listener, this.#options);
     }
     const name = this.#options.name as string;
-    this.#services.filters.assertSame(name, other.#filter, this.#filter);
+    const { filters } = this.#location.channel.subscriptions;
+    filters.assertSame(name, other.#filter, this.#filter);
     if (!this.#listener.exclusive && !other.#listener.exclusive) return other;
     throw new MillraceError(
       'SUBSCRIPTION_CONFLICT',
@@ -124,7 +128,7 @@ export class OutsideSubscription implements Subscription {
     const { signal } = this.#options;
     try {
       const starts = await abortable(signal, () => this.#findStart());
-      this.#services.assertRunning();
+      this.#parts.lifetime.assertRunning();
       if (signal?.aborted) throw aborted(signal);
       channel.handles.add(this);
       signal?.addEventListener('abort', this.#onAbort, { once: true });
@@ -139,14 +143,15 @@ export class OutsideSubscription implements Subscription {
 
   async #findStart(): Promise<Starts> {
     const { channel, id } = this.#location;
-    const { records, filters } = this.#services;
+    const { records } = this.#parts;
+    const { filters, positions } = channel.subscriptions;
     if (this.#listener.resume !== undefined) return this.#listener.resume;
-    if (this.#recordKey === undefined || !channel.durable) return channel.resolveStart(id, this.#options);
+    if (this.#recordKey === undefined || !channel.durable) return positions.resolveStart(id, this.#options);
     const stored =
       (await records.get<NamedRecord>(this.#recordKey)) ??
-      (await records.create(this.#recordKey, this.#record(await channel.resolveStart(id, this.#options))));
+      (await records.create(this.#recordKey, this.#record(await positions.resolveStart(id, this.#options))));
     filters.assertSame(stored.name, stored.filter, this.#filter);
-    return channel.surviving(stored.starts, stored.epochs);
+    return positions.surviving(stored.starts, stored.epochs);
   }
 
   get starts(): Starts {
@@ -163,7 +168,7 @@ export class OutsideSubscription implements Subscription {
 
   position(): StartOptions | undefined {
     const { channel, id } = this.#location;
-    return channel.durable ? positionOf(id, (channel as DurableChannel).layout.tag, this.progress()) : undefined;
+    return positionOf(id, channel.tag, this.progress());
   }
 
   /** A client that is about to close it has handled everything before these positions. */
@@ -177,7 +182,7 @@ export class OutsideSubscription implements Subscription {
 
   unsubscribe(): Promise<void> {
     const key = this.#recordKey;
-    const forget = async (): Promise<void> => (key === undefined ? undefined : this.#services.records.remove(key));
+    const forget = async (): Promise<void> => (key === undefined ? undefined : this.#parts.records.remove(key));
     return this.#closing === undefined ? this.#finish(forget) : this.#closing.then(forget);
   }
 
@@ -191,7 +196,8 @@ export class OutsideSubscription implements Subscription {
 
   async rewind(to: StartOptions): Promise<void> {
     startOptions(to, 'rewind options');
-    const starts = await this.#location.channel.resolveStart(this.#location.id, to);
+    const { positions } = this.#location.channel.subscriptions;
+    const starts = await positions.resolveStart(this.#location.id, to);
     if (this.#closing !== undefined) throw new MillraceError('NOT_FOUND', 'The subscription has ended.');
     this.#detach();
     this.#attach(starts);
@@ -213,7 +219,7 @@ export class OutsideSubscription implements Subscription {
     this.#unsaved = false;
     this.#savedAt = performance.now();
     if (String(starts) === this.#saved) return;
-    await this.#services.records.update(this.#recordKey, () => this.#record(starts));
+    await this.#parts.records.update(this.#recordKey, () => this.#record(starts));
     this.#saved = String(starts);
   }
 
@@ -230,7 +236,7 @@ export class OutsideSubscription implements Subscription {
 
   #record(starts: Starts): NamedRecord {
     const { id, channel } = this.#location;
-    const epochs = channel.epochsOf(starts);
+    const epochs = channel.subscriptions.positions.epochsOf(starts);
     return { ...id, name: this.#options.name as string, filter: this.#filter, starts, ...(epochs && { epochs }) };
   }
 
@@ -241,15 +247,15 @@ export class OutsideSubscription implements Subscription {
       kind: 'outside',
       id,
       name: this.#options.name ?? ANONYMOUS,
-      filter: this.#services.filters.restore(this.#filter, channel.defaultFilter),
+      filter: channel.subscriptions.filterOf(this.#filter),
       stream,
       starts,
-      epochs: channel.epochsOf(starts),
+      epochs: channel.subscriptions.positions.epochsOf(starts),
       observation: this.#oneAtATime(id),
       pulled: this.pulled,
       passed: this.#passed,
     };
-    channel.outside.add(this.#subscriber);
+    channel.subscriptions.outside.add(this.#subscriber);
     channel.joined(this.#subscriber);
   }
 
@@ -273,7 +279,7 @@ export class OutsideSubscription implements Subscription {
   #detach(): void {
     const { channel } = this.#location;
     if (this.#subscriber === undefined) return;
-    channel.outside.delete(this.#subscriber);
+    channel.subscriptions.outside.delete(this.#subscriber);
     channel.left(this.#subscriber);
     this.#subscriber = undefined;
   }

@@ -1,25 +1,22 @@
 import type { Partition } from '../log/partition.ts';
 import { startIn } from '../log/positions.ts';
-import { recordKeys } from '../storage/layout.ts';
+import type { Log } from '../ports/log.ts';
 import type { OutsideSubscriber } from '../subscriptions/subscription.ts';
 import { allFinished, coalesce, ignore, until } from '../waiting.ts';
-import { type Checkpoint, Checkpointer, lowestOffset } from './checkpoint.ts';
-import type { DurableChannel } from './durable-channel.ts';
-import { GrainConsumer } from './grain-consumer.ts';
-import type { Consumer, Lane } from './lane.ts';
-import { OutsideConsumer } from './outside-consumer.ts';
-import { resume } from './resumption.ts';
-import { Suspects } from './suspects.ts';
-import { Track } from './track.ts';
+import type { Checkpointer } from './checkpoint.ts';
+import type { Lane } from './lane.ts';
+import type { Track } from './track.ts';
+import type { TrackOpener } from './track-opener.ts';
+import { EXPLICIT_TRACK } from './track-opener.ts';
 
-export const EXPLICIT_TRACK = 'explicit';
 /** How long a track that is changing hands waits for its deliveries, so that its next reader need not repeat them. */
 const RELEASE_WAIT_MS = 1000;
 
 /** The tracks of one partition that this silo reads, with their checkpoints. */
 export class PartitionReader {
   readonly partition: Partition;
-  readonly #channel: DurableChannel;
+  readonly #opener: TrackOpener;
+  readonly #log: Pick<Log, 'reportProgress'>;
   readonly #held = new Map<string, Checkpointer>();
   /** Each silo reads for its own listeners, whoever holds the partition, and only while it has some. */
   #outside: Track | undefined;
@@ -29,13 +26,14 @@ export class PartitionReader {
   #halted = false;
   #reported = -1;
 
-  constructor(channel: DurableChannel, partition: Partition) {
-    this.#channel = channel;
+  constructor(partition: Partition, opener: TrackOpener, log: Pick<Log, 'reportProgress'>) {
+    this.#opener = opener;
+    this.#log = log;
     this.partition = partition;
   }
 
   get trackNames(): string[] {
-    return [...this.#channel.implicit.map(({ id }) => id), EXPLICIT_TRACK];
+    return this.#opener.names;
   }
 
   track(name: string): Track | undefined {
@@ -47,7 +45,7 @@ export class PartitionReader {
   }
 
   get holdsAll(): boolean {
-    return this.#held.size > this.#channel.implicit.length;
+    return this.#held.size === this.trackNames.length;
   }
 
   /** For a silo that runs alone. Calls share a run. */
@@ -57,56 +55,10 @@ export class PartitionReader {
 
   /** Resumes a track from its checkpoint. It delivers nothing until the silo's start has succeeded. */
   async acquire(name: string): Promise<void> {
-    const channel = this.#channel;
-    const { services, implicit, explicit, name: provider } = channel;
-    const { partition } = this;
-    const { number } = partition;
-    if (partition.failure !== undefined) throw partition.failure;
+    if (this.partition.failure !== undefined) throw this.partition.failure;
     const drops = this.#drops;
-    const subscription = implicit.find(({ id }) => id === name);
-    const { slot, routes, end } = await resume({
-      records: services.records,
-      key: recordKeys.checkpoint(provider, name, number),
-      routesPrefix: recordKeys.routes(provider, name, number),
-      fence: services.ownership.fence,
-      partition,
-      router: subscription,
-      firstOffset: () => channel.startOf(name, partition),
-      onCut: (survives, reached) => channel.recordCut(number, survives, reached),
-      onLoss: (loss) => services.letters.recordLoss({ ...loss, provider }),
-    });
-    if (name === EXPLICIT_TRACK) await explicit.refresh(number);
-    if (this.#halted || drops !== this.#drops) return;
-    const own = routes ?? subscription ?? explicit.index;
-    // One track looks out for strays. Where it can be an implicit one, the explicit one is spared reading a backlog.
-    const router =
-      name === this.trackNames[0] && channel.provider.encoding !== undefined ? channel.strays.addTo(own) : own;
-    const { saved } = slot;
-    const { trials: queue, settings, logger } = services;
-    const save = (): Promise<void> => checkpointer.save();
-    const suspects = new Suspects(
-      { queue, attempts: settings.retry.attempts, logger, partition: number, end, save },
-      saved,
-    );
-    const track = new Track(partition, router, saved.offset, (lane) => this.#createConsumer(lane, suspects));
-    const checkpointer: Checkpointer = new Checkpointer(slot, track, suspects, routes);
-    this.#held.set(name, checkpointer);
-    if (name === EXPLICIT_TRACK) {
-      explicit.attach(number, {
-        catchUp: (id, from) => track.lagFrom(id, from),
-        drop: (id) => track.drop(id),
-        afterNextSave: (action) => checkpointer.afterNextSave(action),
-      });
-    }
-    for (const [lane, offset] of saved.marks) track.lagFrom(lane, offset);
-    if (saved.deaths?.some(([, , deaths]) => deaths > 1)) {
-      const fields = { provider, partition: number, offset: lowestOffset(saved), type: subscription?.type };
-      logger.warn(
-        fields,
-        'Silos have died more than once with these events unfinished, so they now run one at a time.',
-      );
-    }
-    services.whenStarted(() => track.start(saved.deaths && save));
+    const open = await this.#opener.claim(name, this.partition);
+    if (!this.#halted && drops === this.#drops) this.#held.set(name, open());
   }
 
   async release(name: string): Promise<void> {
@@ -136,11 +88,9 @@ export class PartitionReader {
   }
 
   join(subscriber: OutsideSubscriber, from: number = startIn(subscriber.starts, this.partition.number) ?? 0): void {
-    const { partition } = this;
     this.#outsiders.set(subscriber.id, subscriber);
     if (this.#outside === undefined) {
-      const createConsumer = (lane: Lane): Consumer => new OutsideConsumer(this.#channel, lane);
-      this.#outside = new Track(partition, this.#channel.outside, partition.appender.knownEnd, createConsumer);
+      this.#outside = this.#opener.forListeners(this.partition);
       if (this.#halted) this.#outside.halt();
       else this.#outside.start();
     }
@@ -174,14 +124,12 @@ export class PartitionReader {
 
   get laggards(): number {
     return this.#tracks().reduce(
-      (sum, { lanes }) => sum + [...lanes.values()].filter((lane) => lane.lagFrom !== undefined).length,
+      (sum, { lanes }) => sum + [...lanes.values()].filter((lane) => lane.lagging).length,
       0,
     );
   }
 
   hasHandled(end: number): boolean {
-    // A silo that runs alone reads every track, unless its partition cannot be reached.
-    if (this.#channel.services.cluster === undefined && !this.holdsAll) return false;
     if (this.#tracks().some((track) => track.position < end)) return false;
     return (
       [...this.#held.values()].every(({ track }) => track.lanes.size === 0) && this.#awaitedOutsideLanes().length === 0
@@ -206,7 +154,7 @@ export class PartitionReader {
 
   /** The holder of the explicit track speaks for the partition, and so also for tracks that only other silos can read. */
   readonly #report = coalesce(async () => {
-    const { log, name: provider, services } = this.#channel;
+    const log = this.#log;
     const { number } = this.partition;
     if (log.reportProgress === undefined) return;
     if (!this.holds(EXPLICIT_TRACK)) {
@@ -215,10 +163,7 @@ export class PartitionReader {
     }
     let offset = Math.min(...[...this.#held.values()].map(({ doneTo }) => doneTo));
     if (offset === this.#reported) return;
-    for (const name of services.ownership.tracksOf(provider).filter((name) => !this.holds(name))) {
-      const saved = await services.records.get<Checkpoint>(recordKeys.checkpoint(provider, name, number));
-      offset = Math.min(offset, lowestOffset(saved));
-    }
+    offset = Math.min(offset, await this.#opener.doneElsewhere(number, (name) => this.holds(name)));
     if (offset !== this.#reported) await log.reportProgress(number, offset);
     this.#reported = offset;
   });
@@ -239,13 +184,6 @@ export class PartitionReader {
   #letGo(name: string): void {
     this.#held.get(name)?.track.halt();
     this.#held.delete(name);
-    if (name === EXPLICIT_TRACK) this.#channel.explicit.detach(this.partition.number);
-  }
-
-  #createConsumer(lane: Lane, suspects: Suspects): Consumer {
-    const { subscriber, key } = lane;
-    if (subscriber.kind === 'outside' || key === '') return new OutsideConsumer(this.#channel, lane);
-    const grain = subscriber.kind === 'explicit' ? subscriber.grain : { type: subscriber.type, key };
-    return new GrainConsumer(this.#channel, lane, subscriber, grain, suspects);
+    this.#opener.closed(name, this.partition.number);
   }
 }

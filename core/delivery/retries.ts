@@ -1,10 +1,18 @@
 import { hasCode, MillraceError } from '../errors.ts';
 import { isPlatformTrouble } from '../grains/platform-trouble.ts';
-import type { Services } from '../silo/services.ts';
+import type { Monitors } from '../ports/monitor.ts';
+import type { RetrySettings } from '../retry.ts';
 import { recoveryDelayMs } from '../waiting.ts';
+import type { Complaints } from './complaints.ts';
 
 /** Trouble is reported once it has lasted longer than a failover takes. */
 const FIRST_REPORT_MS = 10_000;
+
+/** How a silo's lanes try again, and whom they tell. */
+export interface RetryPolicy extends RetrySettings {
+  readonly monitors: Monitors;
+  readonly complaints: Complaints;
+}
 
 /** One lane's memory of what has gone wrong: which event to try alone, how often it has failed, and how long to rest. */
 export class Retries {
@@ -14,7 +22,7 @@ export class Retries {
   error: unknown;
   /** The platform's last failure, for as long as it goes on. */
   obstacle: unknown;
-  readonly #services: Services;
+  readonly #policy: RetryPolicy;
   readonly #type: string | undefined;
   /** A batch failed with no telling which event was to blame, so those up to here go one at a time. */
   #aloneThrough = -1;
@@ -23,8 +31,8 @@ export class Retries {
   #reportAt = 0;
   #restMs = 0;
 
-  constructor(services: Services, type?: string) {
-    this.#services = services;
+  constructor(policy: RetryPolicy, type?: string) {
+    this.#policy = policy;
     this.#type = type;
   }
 
@@ -42,7 +50,7 @@ export class Retries {
   }
 
   isExhausted(offset: number): boolean {
-    return offset === this.offset && (this.#hopeless || this.attempts >= this.#services.settings.retry.attempts);
+    return offset === this.offset && (this.#hopeless || this.attempts >= this.#policy.attempts);
   }
 
   /** How long to rest before the event at `offset`. Those ahead of a failed one are run again at once. */
@@ -73,7 +81,7 @@ export class Retries {
     if (this.#troubles === 1) this.#reportAt = now + FIRST_REPORT_MS;
     // A store or a log that is down has reported itself. Anything else would hold this subscriber up unexplained.
     if (now < this.#reportAt || hasCode(error, 'STORE_UNAVAILABLE') || hasCode(error, 'LOG_UNAVAILABLE')) return;
-    this.#services.complaints.heldUp(this.#type, error);
+    this.#policy.complaints.heldUp(this.#type, error);
   }
 
   /** The events from `first` through `last` failed together. */
@@ -87,12 +95,12 @@ export class Retries {
       this.#aloneThrough = last;
       return;
     }
-    const { delayMs, maxDelayMs } = this.#services.settings.retry;
+    const { delayMs, maxDelayMs } = this.#policy;
     this.attempts = this.attemptAt(first);
     this.offset = first;
     this.error = error;
     this.#hopeless = isHopeless(error);
-    if (!this.isExhausted(first)) this.#services.monitors.current?.retried();
+    if (!this.isExhausted(first)) this.#policy.monitors.current?.retried();
     this.#restMs = this.isExhausted(first) ? 0 : Math.min(maxDelayMs, delayMs * 2 ** Math.min(32, this.attempts - 1));
   }
 }

@@ -1,29 +1,52 @@
-import { MillraceError, messageOf } from '../errors.ts';
+import { messageOf } from '../errors.ts';
+import type { Activation } from '../grains/activation.ts';
+import type { Catalog } from '../grains/catalog.ts';
 import { onBehalfOf, type Parent } from '../grains/cycles.ts';
+import type { RemoteGrains } from '../grains/router.ts';
 import { uniqueId } from '../hashing.ts';
 import { Envelope, type Origin } from '../log/envelope.ts';
-import type { StartOptions, Starts } from '../log/positions.ts';
+import type { Starts } from '../log/positions.ts';
 import type { Publication } from '../log/publication.ts';
 import { logTag } from '../log/token.ts';
-import type { Activation } from '../model/activation.ts';
-import type { StreamId } from '../ports/log.ts';
+import type { Peers } from '../membership/peers.ts';
+import type { Logger } from '../ports/logger.ts';
+import type { Monitors } from '../ports/monitor.ts';
 import type { SimpleProvider } from '../ports/provider.ts';
-import type { Services } from '../silo/services.ts';
+import type { ProviderSubscriptions } from '../subscriptions/provider-subscriptions.ts';
 import type { Offer, Router } from '../subscriptions/router.ts';
-import type { OutsideSubscriber, Subscriber } from '../subscriptions/subscription.ts';
+import type { GrainSubscriber, OutsideSubscriber, Subscriber } from '../subscriptions/subscription.ts';
 import { noteOf } from '../subscriptions/subscription.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { describeError, reviveError } from '../values/error-details.ts';
 import { ignore } from '../waiting.ts';
+import type { ListenerParts } from './channel.ts';
 import { Channel } from './channel.ts';
+import type { DeliveryRequest } from './other-silos.ts';
 import { relay } from './relay.ts';
+import type { QueueLimits, SimpleSource } from './simple-delivery.ts';
 import { SimpleGrainDelivery, SimpleOutsideQueue } from './simple-delivery.ts';
 
 const NO_BYTES = new Uint8Array(0);
 
+export interface SimpleParts {
+  readonly catalog: Catalog;
+  /** These two are missing for a silo that runs alone. */
+  readonly remote: RemoteGrains | undefined;
+  readonly peers: Peers | undefined;
+  readonly values: ValueContext;
+  readonly limits: QueueLimits;
+  readonly monitors: Monitors;
+  readonly logger: Logger;
+}
+
 /** Hands each event straight to its subscribers' mailboxes. Nothing is stored, and nothing is tried again. */
-export class SimpleChannel extends Channel {
-  override readonly durable = false;
+export class SimpleChannel extends Channel implements SimpleSource {
+  override readonly writes = undefined;
+  override readonly tag = undefined;
+  readonly monitors: Monitors;
+
+  readonly #parts: SimpleParts;
   readonly #fireAndForget: boolean;
   /** Tokens order the events of one silo's life, and are good for nothing else. */
   readonly #origin: Origin = { log: logTag(uniqueId()), partition: 0, codec: undefined };
@@ -31,8 +54,15 @@ export class SimpleChannel extends Channel {
   #allRouters: readonly Router[] | undefined;
   #sequence = 0;
 
-  constructor(services: Services, name: string, provider: SimpleProvider) {
-    super(services, name, provider.filter);
+  constructor(
+    provider: SimpleProvider,
+    subscriptions: ProviderSubscriptions,
+    listenerParts: ListenerParts,
+    parts: SimpleParts,
+  ) {
+    super(subscriptions, listenerParts);
+    this.#parts = parts;
+    this.monitors = parts.monitors;
     this.#fireAndForget = provider.fireAndForget;
   }
 
@@ -50,16 +80,8 @@ export class SimpleChannel extends Channel {
     });
   }
 
-  override async resolveStart(_stream: StreamId, { from = 'latest', after, last }: StartOptions): Promise<Starts> {
-    if (from === 'latest' && after === undefined && last === undefined) return [];
-    throw new MillraceError(
-      'NOT_SUPPORTED',
-      `"${this.name}" is a simple provider, which stores nothing and cannot rewind. Use a durable one.`,
-    );
-  }
-
   override joined(subscriber: OutsideSubscriber): void {
-    this.#queues.set(subscriber, new SimpleOutsideQueue(this.services, subscriber));
+    this.#queues.set(subscriber, new SimpleOutsideQueue(this.#parts.limits, this.#parts.values, subscriber));
   }
 
   override left(subscriber: OutsideSubscriber): void {
@@ -91,10 +113,9 @@ export class SimpleChannel extends Channel {
 
   #envelop({ stream: { namespace, key }, kind, items, context }: Publication): Envelope[] {
     const timestamp = Date.now();
-    this.services.monitors.current?.published(this.name, items.length);
+    this.monitors.current?.published(this.name, items.length);
     return items.map((item) => {
-      const value =
-        kind === 'error' ? reviveError(describeError(item)) : copyValue(item, this.services.outside, 'event');
+      const value = kind === 'error' ? reviveError(describeError(item)) : copyValue(item, this.#parts.values, 'event');
       return new Envelope(
         { namespace, key, kind, payload: NO_BYTES, context, offset: this.#sequence++, timestamp },
         this.#origin,
@@ -124,16 +145,16 @@ export class SimpleChannel extends Channel {
       };
       const [onDone, onFailed] = this.#fireAndForget ? [ignore, this.#report] : [done, failed];
       const step = this.#fireAndForget ? 0 : 1;
-      const routers =
-        only === undefined ? this.#routers : [...this.implicit.filter(({ id }) => only.includes(id)), this.outside];
+      const { implicit, outside } = this.subscriptions;
+      const routers = only === undefined ? this.#routers : [...implicit.filter(({ id }) => only.includes(id)), outside];
       this.#route(events, routers, (subscriber, lane, matching) => {
         waiting += step;
         this.#send(subscriber, lane, matching, parent, onDone, onFailed);
       });
-      const { cluster } = this.services;
-      if (cluster !== undefined && only === undefined) {
+      const { peers, values } = this.#parts;
+      if (peers !== undefined && only === undefined) {
         waiting += step;
-        relay(cluster, this, events, parent).then(onDone, onFailed);
+        relay(peers, values, this.subscriptions, events, parent).then(onDone, onFailed);
       }
       done();
     });
@@ -144,8 +165,23 @@ export class SimpleChannel extends Channel {
     return this.#deliver(events, parent, undefined, implicit);
   }
 
+  /** Puts events into the mailbox of a grain of this silo. */
+  enqueue(
+    grain: GrainAddress,
+    subscriber: GrainSubscriber,
+    events: readonly Envelope[],
+    parent: Parent | undefined,
+    done: () => void,
+    failed: (error: unknown) => void,
+  ): void {
+    const delivery = new SimpleGrainDelivery(this, subscriber, events, done, failed);
+    delivery.parent = parent;
+    this.#parts.catalog.host(grain).enqueue(delivery);
+  }
+
   get #routers(): readonly Router[] {
-    this.#allRouters ??= [...this.implicit, this.explicit.index, this.outside];
+    const { implicit, explicit, outside } = this.subscriptions;
+    this.#allRouters ??= [...implicit, explicit.index, outside];
     return this.#allRouters;
   }
 
@@ -185,26 +221,24 @@ export class SimpleChannel extends Channel {
       failed(events[0]?.fault?.error);
     } else {
       const address = subscriber.kind === 'implicit' ? { type: subscriber.type, key: lane } : subscriber.grain;
-      const { cluster } = this.services;
-      if (cluster !== undefined && !cluster.isHere(address)) {
-        const request = {
+      const { remote } = this.#parts;
+      if (remote !== undefined && !remote.isHere(address)) {
+        const request: DeliveryRequest = {
           operation: 'deliver-simple',
           payload: noteOf(subscriber, events),
           provider: this.name,
           events,
           parent,
-        } as const;
-        cluster.routes.send(address, request).then(done, failed);
+        };
+        remote.send(address, request).then(done, failed);
         return;
       }
-      const delivery = new SimpleGrainDelivery(this, subscriber, events, done, failed);
-      delivery.parent = parent;
-      this.services.catalog.host(address).enqueue(delivery);
+      this.enqueue(address, subscriber, events, parent, done, failed);
     }
   }
 
   readonly #report = (error: unknown): void => {
-    this.services.logger.warn(
+    this.#parts.logger.warn(
       { provider: this.name, error: messageOf(error) },
       'A subscriber of a fire-and-forget stream missed an event.',
     );

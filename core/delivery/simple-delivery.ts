@@ -4,14 +4,23 @@ import type { Ledger } from '../grains/ledger.ts';
 import { Turn } from '../grains/turn.ts';
 import type { Envelope } from '../log/envelope.ts';
 import { MAX_TIMER_MS } from '../options.ts';
-import type { Services } from '../silo/services.ts';
-import { type GrainSubscriber, isSubscribed, type OutsideSubscriber } from '../subscriptions/subscription.ts';
-import type { Channel } from './channel.ts';
+import type { Monitors } from '../ports/monitor.ts';
+import type { ProviderSubscriptions } from '../subscriptions/provider-subscriptions.ts';
+import { isSubscribed } from '../subscriptions/record-sections.ts';
+import type { GrainSubscriber, OutsideSubscriber } from '../subscriptions/subscription.ts';
+import type { ValueContext } from '../values/context.ts';
+import { observersOf } from './observers.ts';
 import { MAX_RUN_EVENTS } from './spans.ts';
+
+/** The provider that a simple stream's events came by. */
+export interface SimpleSource {
+  readonly subscriptions: ProviderSubscriptions;
+  readonly monitors: Monitors;
+}
 
 /** One handler call for a simple stream. If that leaves events over, another turn takes them, whatever came of this. */
 export class SimpleGrainDelivery extends Turn {
-  readonly #channel: Channel;
+  readonly #source: SimpleSource;
   readonly #subscriber: GrainSubscriber;
   readonly #events: readonly Envelope[];
   readonly #done: () => void;
@@ -23,14 +32,14 @@ export class SimpleGrainDelivery extends Turn {
   #unsubscribed = false;
 
   constructor(
-    channel: Channel,
+    source: SimpleSource,
     subscriber: GrainSubscriber,
     events: readonly Envelope[],
     done: () => void,
     failed: (error: unknown) => void,
   ) {
     super();
-    this.#channel = channel;
+    this.#source = source;
     this.#subscriber = subscriber;
     this.#events = events;
     this.#done = done;
@@ -51,7 +60,11 @@ export class SimpleGrainDelivery extends Turn {
     const event = this.#events[this.#index] as Envelope;
     if (event.fault !== undefined) throw event.fault.error;
     const { name } = this.#subscriber;
-    const observation = host.activation.observationFor(this.#channel.name, event.entry.namespace, name);
+    const observation = observersOf(host).observationFor(
+      this.#source.subscriptions.provider,
+      event.entry.namespace,
+      name,
+    );
     this.timeoutMs = observation.timeoutMs;
     this.context = event.context;
     this.#count = observation.span(this.#events, this.#index, MAX_RUN_EVENTS);
@@ -59,15 +72,15 @@ export class SimpleGrainDelivery extends Turn {
   }
 
   protected override ended(host: GrainHost, threw: boolean): void {
-    const monitor = threw || this.#unsubscribed ? undefined : host.services.monitors.current;
+    const monitor = threw || this.#unsubscribed ? undefined : this.#source.monitors.current;
     monitor?.delivered(
       host.address,
-      this.#channel.name,
+      this.#source.subscriptions.provider,
       this.#count,
       Date.now() - (this.#events[0]?.entry.timestamp ?? 0),
     );
     if (this.#unsubscribed || this.#index + this.#count >= this.#events.length) return;
-    this.#following = new SimpleGrainDelivery(this.#channel, this.#subscriber, this.#events, this.#done, this.#failed);
+    this.#following = new SimpleGrainDelivery(this.#source, this.#subscriber, this.#events, this.#done, this.#failed);
     this.#following.#index = this.#index + this.#count;
     this.#following.parent = this.parent;
     host.enqueueFirst(this.#following);
@@ -75,7 +88,7 @@ export class SimpleGrainDelivery extends Turn {
 
   protected override resolve(): void {
     // A subscription is indexed before its turn commits, so one that was undone is found out here.
-    if (this.#unsubscribed) this.#channel.explicit.forget(this.#subscriber.id);
+    if (this.#unsubscribed) this.#source.subscriptions.explicit.forget(this.#subscriber.id);
     if (this.#earlierFailure !== undefined) this.reject(undefined);
     else if (this.#following === undefined) this.#done();
   }
@@ -93,17 +106,25 @@ interface Waiting {
   readonly failed: (error: unknown) => void;
 }
 
+/** The bounds that a grain's mailbox has, for a handler that has none. */
+export interface QueueLimits {
+  readonly maxMailbox: number;
+  readonly callTimeoutMs: number;
+}
+
 /** Gives a simple stream's events to a handler outside a grain, one call at a time. */
 export class SimpleOutsideQueue {
-  readonly #services: Services;
+  readonly #limits: QueueLimits;
+  readonly #values: ValueContext;
   readonly #subscriber: OutsideSubscriber;
   #waiting: Waiting[] = [];
   #closed = false;
   #watch: NodeJS.Timeout | undefined;
   #calls = 0;
 
-  constructor(services: Services, subscriber: OutsideSubscriber) {
-    this.#services = services;
+  constructor(limits: QueueLimits, values: ValueContext, subscriber: OutsideSubscriber) {
+    this.#limits = limits;
+    this.#values = values;
     this.#subscriber = subscriber;
   }
 
@@ -112,7 +133,7 @@ export class SimpleOutsideQueue {
   }
 
   push(events: readonly Envelope[], done: () => void, failed: (error: unknown) => void): void {
-    if (this.#waiting.length >= this.#services.settings.maxMailbox) {
+    if (this.#waiting.length >= this.#limits.maxMailbox) {
       failed(
         new MillraceError(
           'OVERLOADED',
@@ -128,7 +149,7 @@ export class SimpleOutsideQueue {
 
   /** A handler that awaits a publish to its own stream would wait for ever, so those behind a stuck one are failed. */
   #watchForStall(): void {
-    const { callTimeoutMs } = this.#services.settings;
+    const { callTimeoutMs } = this.#limits;
     if (this.#watch !== undefined || callTimeoutMs > MAX_TIMER_MS) return;
     const calls = this.#calls;
     this.#watch = setTimeout(() => {
@@ -160,7 +181,7 @@ export class SimpleOutsideQueue {
         failure ??= events[index]?.fault;
         try {
           if (events[index]?.fault === undefined)
-            await observation.deliver(events, index, count, name, 1, this.#services.outside);
+            await observation.deliver(events, index, count, name, 1, this.#values);
         } catch (error) {
           failure ??= { error };
         }

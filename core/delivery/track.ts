@@ -1,11 +1,11 @@
 import type { Envelope } from '../log/envelope.ts';
 import type { Partition } from '../log/partition.ts';
-import { BYTES_PER_BUFFERED_EVENT } from '../log/recent-events.ts';
 import type { Router } from '../subscriptions/router.ts';
 import type { Subscriber } from '../subscriptions/subscription.ts';
 import { Condition, ignore, until } from '../waiting.ts';
 import { bytesOf, CatchUp } from './catch-up.ts';
 import { type Consumer, type Feeder, Lane } from './lane.ts';
+import { streamSpan } from './spans.ts';
 import { WARY_EVENTS } from './suspects.ts';
 import { Window } from './window.ts';
 
@@ -16,6 +16,15 @@ const PATIENCE_CHECK_MS = 25;
 const RUNS_A_WINDOW = 256;
 const WARY_MS = 3000;
 
+/** What all the tracks of a silo share, to keep its memory bounded. */
+export interface Pressure {
+  /** How many bytes of events its laggards hold, and may hold. */
+  laggardBytes: number;
+  readonly maxLaggardBytes: number;
+  /** A track can deal no more until some commits are done. */
+  readonly hurry: () => void;
+}
+
 /**
  * Reads one partition for one router, and deals its events into lanes. Each implicit subscription has a track of its
  * own, so a whole grain type can fall behind and delay no other. Explicit and outside subscriptions have one each.
@@ -23,6 +32,7 @@ const WARY_MS = 3000;
 export class Track implements Feeder {
   readonly partition: Partition;
   readonly router: Router;
+  readonly pressure: Pressure;
   /** Only those with something to do, so an idle subscriber costs nothing here. */
   readonly lanes = new Map<string, Lane>();
   /** Every event before this has been dealt. */
@@ -35,7 +45,14 @@ export class Track implements Feeder {
   #deliveries = 0;
   #wary: { save(): Promise<void>; readonly until: number } | undefined;
 
-  constructor(partition: Partition, router: Router, position: number, createConsumer: (lane: Lane) => Consumer) {
+  constructor(
+    partition: Partition,
+    router: Router,
+    position: number,
+    pressure: Pressure,
+    createConsumer: (lane: Lane) => Consumer,
+  ) {
+    this.pressure = pressure;
     this.partition = partition;
     this.router = router;
     this.position = position;
@@ -71,13 +88,13 @@ export class Track implements Feeder {
     const subscriber = this.router.subscriberOf(key);
     if (subscriber === undefined || offset >= this.position || this.lanes.has(key)) return;
     const lane = this.#open(subscriber, key);
-    lane.lagFrom = offset;
+    lane.fallBehind(offset);
     this.#catchUp.add(lane);
   }
 
   /** A lagging lane has reached the live feed. */
   rejoin(lane: Lane): void {
-    lane.lagFrom = undefined;
+    lane.rejoin();
     if (lane.events.length === 0) this.lanes.delete(lane.key);
     else lane.pin = this.#window.pin(this.position);
   }
@@ -93,7 +110,7 @@ export class Track implements Feeder {
 
   progressed(lane: Lane): void {
     const oldest = lane.events[0];
-    if (lane.lagFrom !== undefined) {
+    if (lane.lagging) {
       this.#catchUp.feedIfHungry(lane);
     } else if (oldest === undefined) {
       this.#unpin(lane);
@@ -139,7 +156,7 @@ export class Track implements Feeder {
   async #settle(): Promise<void> {
     const wary = this.#wary;
     const finished = (): boolean => {
-      this.partition.onFull();
+      this.pressure.hurry();
       return this.halted || this.#window.empty;
     };
     if (performance.now() < (wary?.until ?? 0)) await until(finished, AbortSignal.timeout(PATIENCE_MS)).catch(ignore);
@@ -151,7 +168,7 @@ export class Track implements Feeder {
   #deal(events: readonly Envelope[], first: number): number {
     const { router } = this;
     const count =
-      router.routeRun === undefined ? 1 : runLength(events, first, this.partition.bufferSize / RUNS_A_WINDOW);
+      router.routeRun === undefined ? 1 : streamSpan(events, first, this.partition.bufferSize / RUNS_A_WINDOW);
     this.#deliveries = 0;
     if (count === 1) router.route(events[first] as Envelope, this.#offer);
     else router.routeRun?.(events.slice(first, first + count), this.#offer);
@@ -165,7 +182,7 @@ export class Track implements Feeder {
 
   readonly #offer = (subscriber: Subscriber, key: string, event: Envelope): void => {
     const lane = this.lanes.get(key) ?? this.#open(subscriber, key);
-    if (lane.lagFrom !== undefined) return;
+    if (lane.lagging) return;
     lane.pin ??= this.#window.pin(event.entry.offset);
     this.#deliveries++;
     lane.push(event);
@@ -181,12 +198,12 @@ export class Track implements Feeder {
   /** A window that waits for the store just waits. Subscribers that hold it up themselves are left behind. */
   async #makeRoom(): Promise<void> {
     const timer = setInterval(() => {
-      this.partition.onFull();
+      this.pressure.hurry();
       this.#leaveSlowLanesBehind();
     }, PATIENCE_CHECK_MS);
     while (this.#window.full && !this.halted) {
       // The turns that have just been dealt run first, so that their writes are among those hurried.
-      setImmediate(this.partition.onFull);
+      setImmediate(this.pressure.hurry);
       await this.#room.wait();
     }
     clearInterval(timer);
@@ -200,9 +217,7 @@ export class Track implements Feeder {
       // Keys are unbounded, so past this many laggards the whole implicit subscription waits instead.
       if (lane.subscriber.kind === 'implicit' && this.#catchUp.size >= this.partition.bufferSize / 4) return;
       if (!this.#catchUp.hasRoom(bytesOf(lane.events.slice(0, lane.taken + 1)))) continue;
-      lane.lagFrom = lane.events.splice(lane.taken + 1)[0]?.resumeAt ?? this.position;
-      // Its few events must not keep alive the whole pages that they were read in.
-      for (const [index, event] of lane.events.entries()) lane.events[index] = event.detached();
+      lane.fallBehind(this.position);
       this.#unpin(lane);
       this.#catchUp.add(lane);
     }
@@ -213,16 +228,4 @@ export class Track implements Feeder {
     lane.pin = undefined;
     if (!this.#window.full) this.#room.notifyAll();
   }
-}
-
-/** How many events from `first` on are small, sound and of one stream, up to `limit`. It is at least 1. */
-function runLength(events: readonly Envelope[], first: number, limit: number): number {
-  const { namespace, key } = (events[first] as Envelope).entry;
-  let count = 0;
-  for (let event = events[first]; event !== undefined && count < limit; event = events[first + ++count]) {
-    const { entry, fault } = event;
-    if (entry.key !== key || entry.namespace !== namespace) break;
-    if (fault !== undefined || event.weight > BYTES_PER_BUFFERED_EVENT) break;
-  }
-  return Math.max(1, count);
 }

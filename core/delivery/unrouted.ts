@@ -1,7 +1,8 @@
 import type { Envelope } from '../log/envelope.ts';
+import type { Logger } from '../ports/logger.ts';
+import type { ProviderSubscriptions } from '../subscriptions/provider-subscriptions.ts';
 import type { Router } from '../subscriptions/router.ts';
 import type { ImplicitSubscriber } from '../subscriptions/subscription.ts';
-import type { DurableChannel } from './durable-channel.ts';
 
 const MAX_WATCHED_NAMESPACES = 100;
 
@@ -16,11 +17,13 @@ const NOBODY: ImplicitSubscriber = {
 
 /** Looks out for the records of other programs that no subscription takes, in one provider. */
 export class UnroutedRecords {
-  readonly #channel: DurableChannel;
+  readonly #subscriptions: ProviderSubscriptions;
+  readonly #logger: Logger;
   readonly #seen = new Set<string>();
 
-  constructor(channel: DurableChannel) {
-    this.#channel = channel;
+  constructor(subscriptions: ProviderSubscriptions, logger: Logger) {
+    this.#subscriptions = subscriptions;
+    this.#logger = logger;
   }
 
   /** Adds to a router, as dead letters, those that name no stream and that no implicit subscription covers. */
@@ -50,15 +53,15 @@ export class UnroutedRecords {
   #notice({ entry: { foreign, namespace } }: Envelope): void {
     if (!foreign || this.#seen.has(namespace) || this.#seen.size >= MAX_WATCHED_NAMESPACES) return;
     this.#seen.add(namespace);
-    const { name: provider, explicit, outside, services } = this.#channel;
+    const { provider, explicit, outside } = this.#subscriptions;
     if (this.#isImplicit(namespace) || explicit.index.covers(namespace) || outside.covers(namespace)) return;
-    services.logger.warn(
+    this.#logger.warn(
       { provider, namespace },
       "Another program's records are arriving in a namespace that nothing on this silo subscribes to.",
     );
   }
 
   #isImplicit(namespace: string): boolean {
-    return this.#channel.implicit.some((router) => router.covers(namespace));
+    return this.#subscriptions.implicit.some((router) => router.covers(namespace));
   }
 }

@@ -1,10 +1,12 @@
-import { sendErrand } from '../grains/router.ts';
+import type { Channels } from '../delivery/channels.ts';
+import type { RequestHandlers, SendRequest } from '../grains/router.ts';
+import type { Membership } from '../membership/membership.ts';
 import type { GrainRef } from '../model/grain-ref.ts';
 import { addressOf } from '../model/grain-ref.ts';
+import type { OutsideParts } from '../model/silo-stream.ts';
 import { abortSignal, integer, isObject, rule, shape } from '../options.ts';
-import type { Monitor } from '../ports/monitor.ts';
+import type { Monitor, Monitors } from '../ports/monitor.ts';
 import type { StreamDefinition } from '../schemas/definition.ts';
-import type { Services } from '../silo/services.ts';
 import { decodeValue } from '../values/codec.ts';
 import { type Key, keyText } from '../values/keys.ts';
 import { abortable, type WaitOptions, waitOptions } from '../waiting.ts';
@@ -41,43 +43,58 @@ export interface Diagnostics {
 
 const explainOptions = shape({ last: integer(1, 100), signal: abortSignal });
 
-export function diagnosticsOf(services: Services): Diagnostics {
+export interface DiagnosticsParts {
+  readonly send: SendRequest;
+  readonly handlers: RequestHandlers;
+  readonly membership: Pick<Membership, 'isHosted'>;
+  readonly channels: Channels;
+  readonly monitors: Monitors;
+}
+
+export function diagnosticsOf(
+  { send, handlers, membership, channels, monitors }: DiagnosticsParts,
+  { values, lifetime }: OutsideParts,
+): Diagnostics {
   const ask = async <T>(
     grain: GrainRef,
     operation: 'inspect' | 'explain',
     payload: unknown,
     signal: AbortSignal | undefined,
   ): Promise<T> => {
-    services.assertRunning();
-    const reply = await abortable(signal, () => sendErrand(services, addressOf(grain), { operation, payload }));
-    return decodeValue(reply as Uint8Array, services.outside) as T;
+    lifetime.assertRunning();
+    const [address, request] = [addressOf(grain), { operation, payload }];
+    // Looking at a grain that no silo hosts takes only the store.
+    const reply = await abortable(signal, () =>
+      membership.isHosted(address.type) ? send(address, request) : handlers.run(address, request),
+    );
+    return decodeValue(reply as Uint8Array, values) as T;
   };
   return {
     watch(monitor) {
       rule('an object', isObject)(monitor, 'A monitor');
-      return services.monitors.add(monitor);
+      return monitors.add(monitor);
     },
-    feeds: () => feedsOf(services),
+    feeds: () => feedsOf(channels),
     async inspect(grain, options = {}) {
       waitOptions(options, 'inspect options');
-      return unpackStates(await ask(grain, 'inspect', undefined, options.signal), services.outside);
+      return unpackStates(await ask(grain, 'inspect', undefined, options.signal), values);
     },
     async explain(grain, stream, key, options = {}) {
       explainOptions(options, 'explain options');
-      const { channel, id } = services.channels.locate(stream, keyText(key));
+      const { channel, id } = channels.locate(stream, keyText(key));
       const question = [{ provider: channel.name, ...id }, options.last ?? 10];
-      return unpackItems(await ask(grain, 'explain', question, options.signal), services.outside);
+      return unpackItems(await ask(grain, 'explain', question, options.signal), values);
     },
   };
 }
 
-function feedsOf({ channels }: Services): Feed[] {
+function feedsOf(channels: Channels): Feed[] {
   const feeds = new Map<string, Feed>();
   const count = (feed: Omit<Feed, 'count'>): void => {
     const name = `${feed.provider} ${feed.namespace} ${feed.type} ${feed.kind}`;
     feeds.set(name, { ...feed, count: (feeds.get(name)?.count ?? 0) + 1 });
   };
-  for (const { name: provider, implicit, explicit } of channels.all) {
+  for (const { provider, implicit, explicit } of channels.all.map(({ subscriptions }) => subscriptions)) {
     for (const { namespace, type } of implicit) count({ provider, namespace, type, kind: 'implicit' });
     for (const { stream, grain } of explicit.index.all())
       count({ provider, namespace: stream.namespace, type: grain.type, kind: 'explicit' });

@@ -1,19 +1,26 @@
+import type { Channels } from '../delivery/channels.ts';
 import type { Checkpoint } from '../delivery/checkpoint.ts';
 import type { DurableChannel } from '../delivery/durable-channel.ts';
+import type { ForwardedLanes } from '../delivery/forwarded-lanes.ts';
 import { GrainConsumer } from '../delivery/grain-consumer.ts';
 import { type Letter, letterId } from '../delivery/letter.ts';
-import { EXPLICIT_TRACK } from '../delivery/partition-reader.ts';
+import type { LetterEffect } from '../delivery/letter-store.ts';
+import { EXPLICIT_TRACK } from '../delivery/track-opener.ts';
 import { messageOf } from '../errors.ts';
+import type { Catalog } from '../grains/catalog.ts';
 import type { GrainRecord } from '../grains/grain-record.ts';
+import { effectsOf } from '../grains/grain-record.ts';
 import type { Envelope } from '../log/envelope.ts';
 import type { Partition } from '../log/partition.ts';
 import { startIn } from '../log/positions.ts';
 import { resolveStarts } from '../log/start.ts';
 import type { Token } from '../log/token.ts';
-import type { Services } from '../silo/services.ts';
 import { recordKeys } from '../storage/layout.ts';
+import type { Records } from '../storage/records.ts';
+import { cursorOf } from '../subscriptions/cursors.ts';
 import type { Entry } from '../subscriptions/explicit.ts';
 import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
+import { SUBSCRIPTIONS } from '../subscriptions/record-sections.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 import type { ErrorDetails } from '../values/error-details.ts';
@@ -56,6 +63,14 @@ export interface Explanation {
   }[];
 }
 
+export interface ExplainParts {
+  readonly catalog: Catalog;
+  readonly channels: Channels;
+  readonly forwardedLanes: ForwardedLanes;
+  readonly records: Records;
+  readonly values: ValueContext;
+}
+
 /** One way in which the stream's events could reach the grain. */
 interface Way {
   readonly id: string;
@@ -68,22 +83,24 @@ interface Way {
 }
 
 export async function explain(
-  services: Services,
+  parts: ExplainParts,
   grain: GrainAddress,
   stream: StreamAddress,
   last: number,
 ): Promise<Explanation> {
-  const channel = services.channels.get(stream.provider);
-  const record = await storedRecord(services, grain);
-  const implicit = channel.implicit.filter((router) => router.type === grain.type && router.covers(stream.namespace));
-  const explicit = (record?.subscriptions ?? []).filter(
+  const channel = parts.channels.get(stream.provider);
+  const record = await storedRecord(parts.catalog, grain);
+  const implicit = channel.subscriptions.implicit.filter(
+    (router) => router.type === grain.type && router.covers(stream.namespace),
+  );
+  const explicit = (record?.get(SUBSCRIPTIONS) ?? []).filter(
     ({ provider, namespace, key }) =>
       provider === stream.provider && namespace === stream.namespace && key === stream.key,
   );
   const subscriptions = [...implicit, ...explicit].map(({ name }) => name);
   if (!channel.durable) return { durable: false, subscriptions, events: [] };
 
-  const durable = services.channels.durable(stream.provider);
+  const durable = parts.channels.durable(stream.provider);
   const ways: Way[] = [
     ...implicit.map(
       (router): Way => ({
@@ -91,7 +108,7 @@ export async function explain(
         name: router.name,
         track: router.id,
         lane: grain.key,
-        startIn: (partition) => durable.firstOffset(router.id, partition),
+        startIn: (partition) => durable.tracks.firstOffset(router.id, partition),
         keyFor: (event) => {
           let key: string | undefined;
           router.route(event, (_, lane) => {
@@ -109,29 +126,31 @@ export async function explain(
         lane: id,
         startIn: (partition) => startIn(starts, partition),
         keyFor: (event) => {
-          const restored = services.filters.restore(filter, channel.defaultFilter);
+          const restored = channel.subscriptions.filterOf(filter);
           return restored === undefined || restored.apply(event) !== undefined ? grain.key : undefined;
         },
       }),
     ),
   ];
-  const found = await Promise.all(durable.partitionsOf(stream).map((partition) => latestIn(partition, stream, last)));
+  const found = await Promise.all(
+    durable.log.partitionsOf(stream).map((partition) => latestIn(partition, stream, last)),
+  );
   const inOrder = found.flat().sort((left, right) => left.entry.timestamp - right.entry.timestamp);
   const latest = latestThatFit(inOrder).slice(-last);
   const progress = await Promise.all(
-    latest.map((event) => Promise.all(ways.map((way) => progressOf(durable, grain, record, way, event)))),
+    latest.map((event) => Promise.all(ways.map((way) => progressOf(parts, durable, grain, record, way, event)))),
   );
   // A letter goes from the outbox to the store, and then leaves a note. Looking in that order, and last, misses none.
-  const { outbox = [] } = (await storedRecord(services, grain)) ?? {};
-  const unfiled = outbox.flatMap((effect) => (effect.kind === 'file-letter' ? effect.letter : []));
+  const unsent = effectsOf<LetterEffect>(await storedRecord(parts.catalog, grain), 'file-letter');
+  const unfiled = unsent.flatMap((effect) => ('letter' in effect ? effect.letter : []));
   const events = latest.map(async (event, index) => ({
     token: event.token,
     timestamp: event.entry.timestamp,
-    item: packedItem(event, services),
+    item: packedItem(event, parts.values),
     fates: await Promise.all(
       (progress[index] ?? []).map(async ({ letter, ...fate }) => ({
         ...fate,
-        ...(letter === undefined ? undefined : await letterFate(services, letter, unfiled)),
+        ...(letter === undefined ? undefined : await letterFate(parts.records, letter, unfiled)),
       })),
     ),
   }));
@@ -139,9 +158,10 @@ export async function explain(
 }
 
 /** An item travels as bytes of its own, since one that nests as deep as it may would not fit inside a report. */
-function packedItem(event: Envelope, { outside, classes }: Services): Uint8Array {
+function packedItem(event: Envelope, values: ValueContext): Uint8Array {
+  const { classes } = values;
   try {
-    return encodeValue(event.take(outside), classes, 'item');
+    return encodeValue(event.take(values), classes, 'item');
   } catch {
     return encodeValue(Buffer.from(event.entry.payload), classes, 'item');
   }
@@ -187,7 +207,7 @@ function latestThatFit(events: readonly Envelope[]): Envelope[] {
 }
 
 async function letterFate(
-  { records }: Services,
+  records: Records,
   id: string,
   unfiled: readonly Letter[],
 ): Promise<Partial<EventFate> | undefined> {
@@ -199,6 +219,7 @@ async function letterFate(
 
 /** The event's fate, unless there is a dead letter with the id `letter`. */
 async function progressOf(
+  parts: ExplainParts,
   channel: DurableChannel,
   grain: GrainAddress,
   record: GrainRecord | undefined,
@@ -214,19 +235,20 @@ async function progressOf(
   return {
     subscription,
     letter: letterId(way.id, key, event),
-    ...(await deliveryOf(channel, grain, record, way, event)),
+    ...(await deliveryOf(parts, channel, grain, record, way, event)),
   };
 }
 
 async function deliveryOf(
+  parts: ExplainParts,
   channel: DurableChannel,
   grain: GrainAddress,
   record: GrainRecord | undefined,
   way: Way,
   { entry: { offset }, origin: { partition } }: Envelope,
 ): Promise<Omit<EventFate, 'subscription'>> {
-  const { records, forwardedLanes } = channel.services;
-  if (offset < (record?.cursor(way.id, partition) ?? 0)) return { fate: 'handled' };
+  const { records, forwardedLanes } = parts;
+  if (record !== undefined && offset < cursorOf(record, way.id, partition)) return { fate: 'handled' };
 
   // A delivery that changed nothing left no cursor, so only the reader, or its checkpoint, knows of it.
   const track = channel.readers[partition]?.track(way.track);

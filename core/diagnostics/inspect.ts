@@ -1,13 +1,14 @@
 import { messageOf } from '../errors.ts';
+import type { Catalog } from '../grains/catalog.ts';
 import { GrainRecord } from '../grains/grain-record.ts';
 import type { GrainType } from '../grains/grain-type.ts';
 import type { GrainHost } from '../grains/host.ts';
 import { readIn } from '../grains/outside-state.ts';
 import type { FilterChoice } from '../ports/filter.ts';
-import { describeReminder, type Reminder } from '../reminders/reminders.ts';
-import type { Services } from '../silo/services.ts';
-import { recordKeys } from '../storage/layout.ts';
-import type { StreamAddress } from '../subscriptions/grain-subscriptions.ts';
+import type { Reminder } from '../reminders/section.ts';
+import { describeReminder, REMINDERS } from '../reminders/section.ts';
+import type { StreamAddress, SubscriptionCommands } from '../subscriptions/grain-subscriptions.ts';
+import { SUBSCRIPTIONS } from '../subscriptions/record-sections.ts';
 import { decodeValue } from '../values/codec.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 
@@ -42,10 +43,10 @@ export interface GrainReport {
 }
 
 /** Reads the store and takes no turn, so it works on a grain that is stuck, and shows only what is committed. */
-export async function storedRecord(services: Services, grain: GrainAddress): Promise<GrainRecord | undefined> {
-  const records = services.catalog.typeNamed(grain.type)?.records ?? (await services.stores.locate(grain.type));
-  const stored = await records.read(recordKeys.grain(grain.type, grain.key));
-  return stored && GrainRecord.decode(stored);
+export async function storedRecord(catalog: Catalog, grain: GrainAddress): Promise<GrainRecord | undefined> {
+  const { storage } = catalog.type(grain.type);
+  const stored = await storage.read(grain.key);
+  return stored && storage.format.decode(stored);
 }
 
 /** A stateless worker has several for one key, and a per-silo grain one for all keys. */
@@ -55,11 +56,16 @@ function hostsOf(type: GrainType | undefined, key: string): GrainHost[] {
   return [...type.hosts.values()].filter((host) => type.perSilo || host.key === key);
 }
 
-export async function inspect(services: Services, grain: GrainAddress): Promise<GrainReport> {
-  const { catalog, cluster, filters } = services;
-  const found = await storedRecord(services, grain);
+/** `silo` is this silo's address, in a cluster. */
+export async function inspect(
+  catalog: Catalog,
+  commands: SubscriptionCommands,
+  silo: string | undefined,
+  grain: GrainAddress,
+): Promise<GrainReport> {
+  const found = await storedRecord(catalog, grain);
   const record = found ?? new GrainRecord();
-  await readIn(services, grain, record);
+  await readIn(catalog.type(grain.type).storage.stores, grain, record);
   const hosts = hostsOf(catalog.typeNamed(grain.type), grain.key);
   // A state travels as its own bytes, since one that nests as deep as it may would not fit inside a report.
   const states = record.states.flatMap(([name, version, value]) =>
@@ -68,16 +74,12 @@ export async function inspect(services: Services, grain: GrainAddress): Promise<
   return {
     stored: found !== undefined,
     active: hosts.some(({ active }) => active),
-    silo: cluster?.address,
+    silo,
     running: hosts.flatMap(({ turns }) => turns.map(({ title }) => title)),
     waiting: hosts.reduce((sum, { load, running }) => sum + load - (running === undefined ? 0 : 1), 0),
     states,
-    subscriptions: record.subscriptions.map(({ name, provider, namespace, key, filter }) => ({
-      name,
-      stream: { provider, namespace, key },
-      filter: filters.choiceOf(filter),
-    })),
-    reminders: record.reminders.map(describeReminder),
+    subscriptions: record.get(SUBSCRIPTIONS).map((subscription) => commands.describe(subscription)),
+    reminders: record.get(REMINDERS).map(describeReminder),
     unsent: record.outbox?.length ?? 0,
   };
 }

@@ -1,9 +1,6 @@
-import { type Caller, typeNameOf, unhostedReferenceClass } from '../calls/reference.ts';
-import type { Services } from '../silo/services.ts';
 import type { GrainAddress } from '../values/context.ts';
-import { type Key, keyText } from '../values/keys.ts';
 import { allFinished, ignore } from '../waiting.ts';
-import { GrainType, unknownType } from './grain-type.ts';
+import type { GrainType } from './grain-type.ts';
 import { GrainHost } from './host.ts';
 import { perform } from './task-turn.ts';
 
@@ -12,29 +9,38 @@ const PER_SILO_KEY = 'local';
 
 /** Finds grains and their types by name. */
 export class Catalog {
-  readonly #services: Services;
-  readonly #types: Map<string, GrainType>;
+  readonly #types = new Map<string, GrainType>();
+  readonly #unhosted: (name: string) => GrainType;
 
-  constructor(services: Services, types: Map<string, GrainType>) {
-    this.#services = services;
-    this.#types = types;
+  /** `unhosted` makes the stand-in for a type whose class this silo lacks. */
+  constructor(unhosted: (name: string) => GrainType) {
+    this.#unhosted = unhosted;
+  }
+
+  get types(): ReadonlyMap<string, GrainType> {
+    return this.#types;
+  }
+
+  add(type: GrainType): GrainType {
+    this.#types.set(type.name, type);
+    return type;
+  }
+
+  /** The type of that name, whether or not this silo has its class. */
+  type(name: string): GrainType {
+    return this.#types.get(name) ?? this.add(this.#unhosted(name));
   }
 
   /** The caller must give the host some work at once, since only finishing work lets a host go. */
-  host({ type: name, key }: GrainAddress): GrainHost {
-    let type = this.#types.get(name);
-    if (type === undefined) {
-      type = new GrainType(name, undefined, this.#services);
-      this.#types.set(name, type);
-    }
-    return this.hostOf(type, key);
+  host({ type, key }: GrainAddress): GrainHost {
+    return this.hostOf(this.type(type), key);
   }
 
   hostOf(type: GrainType, key: string): GrainHost {
     const slot = type.workers === 0 ? key : type.perSilo ? PER_SILO_KEY : workerSlot(type, key);
     let host = type.hosts.get(slot);
     if (host === undefined) {
-      host = new GrainHost(this.#services, type, type.perSilo ? slot : key, slot);
+      host = new GrainHost(type, type.perSilo ? slot : key, slot);
       type.hosts.set(slot, host);
     }
     return host;
@@ -42,28 +48,12 @@ export class Catalog {
 
   /** The types whose classes this silo has. */
   hosted(): GrainType[] {
-    return [...this.#types.values()].filter((type) => type.class !== undefined);
+    return [...this.#types.values()].filter((type) => type.hosted);
   }
 
   typeNamed(name: string): GrainType | undefined {
     const type = this.#types.get(name);
-    return type?.class === undefined ? undefined : type;
-  }
-
-  /** What `grain(type, key)` does. In a cluster, another silo may have the class. */
-  grain(type: unknown, key: Key, caller: Caller): object {
-    const name = typeNameOf(type);
-    if (
-      this.typeNamed(name) === undefined &&
-      this.#services.cluster === undefined &&
-      !this.#services.settings.chains.outgoing.length
-    )
-      throw unknownType(name);
-    return this.reference({ type: name, key: keyText(key) }, caller, type);
-  }
-
-  reference(address: GrainAddress, caller: Caller, given?: unknown): object {
-    return new (this.typeNamed(address.type)?.Reference ?? unhostedReferenceClass(given))(address, caller);
+    return type?.hosted ? type : undefined;
   }
 
   /** Activates each per-silo grain that is not active. */

@@ -1,7 +1,8 @@
 import { MillraceError } from '../errors.ts';
 import { cycleError, Wait } from './cycles.ts';
-import { holdupOf, inquiry, noteProgress } from './holdups.ts';
+import { holdupOf, inquiry, noteProgress, noteUnconfirmed, storeHoldup } from './holdups.ts';
 import type { GrainHost } from './host.ts';
+import { Turn } from './turn.ts';
 import type { Work } from './work.ts';
 
 const MAX_PATIENCE_MS = 1000;
@@ -29,7 +30,14 @@ function timeout(host: GrainHost, work: Work, what: string, outcome: string, cau
 /** Fails the replies that have waited too long for the store. Every grain gets this before any gets `checkDeadlines`. */
 export function checkCommits(host: GrainHost, now: number): void {
   noteProgress(host, now);
-  host.ledger?.checkDeadlines(now);
+  for (const turn of host.ledger?.waiters ?? []) {
+    if (!(turn instanceof Turn)) continue;
+    turn.unconfirmedSince ||= now;
+    noteUnconfirmed(host, now - turn.unconfirmedSince);
+    if (turn.stage === 'over' || !isOverdue(host, turn, now)) continue;
+    const message = `${turn.title} on ${host.label} ran, but the store has not confirmed it within ${timeoutOf(host, turn)} ms. It may still commit.`;
+    turn.fail(new MillraceError('TIMEOUT', message, { cause: storeHoldup(host) }));
+  }
 }
 
 /** Fails what has waited or run too long at a grain, and what can never start because it closes a cycle. */

@@ -1,7 +1,7 @@
 import { MillraceError } from '../errors.ts';
-import type { StoredReminder } from '../reminders/reminders.ts';
-import type { StoredSubscription } from '../subscriptions/subscription.ts';
-import { type Effect, effectWeight, type GrainRecord, type StoredState, subscriptionWeight } from './grain-record.ts';
+import type { Effect, GrainRecord, Section, StoredState } from './grain-record.ts';
+import type { StateEffect } from './outside-state.ts';
+import type { RecordFormat } from './record-format.ts';
 import { findState, withStates } from './state-list.ts';
 
 // With the outbox's own bound, these keep a record within what the Store port promises to hold.
@@ -9,7 +9,6 @@ const MAX_STATE_BYTES = 8 * 2 ** 20;
 const MAX_TURN_EFFECT_BYTES = 5 * 2 ** 20;
 
 const NO_STATES: readonly ChangedState[] = [];
-const REMINDER_BYTES = 40;
 
 /** A state that the running turn has changed. */
 export interface ChangedState {
@@ -24,20 +23,29 @@ export interface ChangedState {
 /** What a running turn has changed. It reaches the grain's record whole, or not at all. */
 export class Draft {
   readonly #record: GrainRecord;
+  readonly #format: RecordFormat;
   #states: ChangedState[] | undefined;
   effects: Effect[] | undefined;
   effectBytes = 0;
-  subscriptions: readonly StoredSubscription[];
-  reminders: readonly StoredReminder[];
+  /** The sections that it has changed. */
+  #sections: Map<Section<unknown>, unknown> | undefined;
 
-  constructor(record: GrainRecord) {
+  constructor(record: GrainRecord, format: RecordFormat) {
     this.#record = record;
-    this.subscriptions = record.subscriptions;
-    this.reminders = record.reminders;
+    this.#format = format;
   }
 
-  get changesSubscriptions(): boolean {
-    return this.subscriptions !== this.#record.subscriptions;
+  changes(section: Section<unknown>): boolean {
+    return this.#sections?.has(section) === true;
+  }
+
+  get<T>(section: Section<T>): T {
+    return this.changes(section) ? (this.#sections?.get(section) as T) : this.#record.get(section);
+  }
+
+  set<T>(section: Section<T>, value: T): void {
+    this.#sections ??= new Map();
+    this.#sections.set(section, value);
   }
 
   /** For a state's first change since it was kept or reverted. */
@@ -47,9 +55,8 @@ export class Draft {
   }
 
   /** Takes all of the effects, or throws and takes none. */
-  stage(effects: readonly Effect[]): void {
-    let bytes = this.effectBytes;
-    for (const effect of effects) bytes += effectWeight(effect);
+  stage<E extends Effect>(effects: readonly E[]): void {
+    const bytes = this.effectBytes + this.#format.weightOf(effects);
     if (bytes > MAX_TURN_EFFECT_BYTES) {
       throw new MillraceError(
         'TOO_LARGE',
@@ -61,11 +68,11 @@ export class Draft {
     for (const effect of effects) this.effects.push(effect);
   }
 
-  /** Moves the states and subscriptions into the record. If one cannot be stored, it throws and moves nothing. */
+  /** Moves the states and sections into the record. If one cannot be stored, it throws and moves nothing. */
   apply(): void {
     const record = this.#record;
     const touched = this.#states ?? NO_STATES;
-    let copies: Effect[] | undefined;
+    let copies: StateEffect[] | undefined;
     const changed = touched.map((state): StoredState => {
       const stored = state.encode();
       if (stored[3] === undefined) return stored;
@@ -79,21 +86,20 @@ export class Draft {
     const states = withStates(record.states, changed);
     let bytes = 0;
     for (const state of states) bytes += state[3] === undefined ? (state[2]?.length ?? 0) : 0;
-    for (const [name] of this.reminders) bytes += REMINDER_BYTES + 3 * name.length;
-    for (const subscription of this.subscriptions) bytes += subscriptionWeight(subscription);
+    const { weighed } = this.#format;
+    for (const section of weighed) bytes += section.weight?.(this.get(section)) ?? 0;
     if (bytes > MAX_STATE_BYTES) {
-      const message = `A grain's states, subscriptions and reminders may weigh ${MAX_STATE_BYTES} bytes, and these would weigh ${bytes}.`;
+      const parts = ['states', ...weighed.map(({ name }) => name)].join(', ').replace(/, (?=[^,]*$)/, ' and ');
+      const message = `A grain's ${parts} may weigh ${MAX_STATE_BYTES} bytes, and these would weigh ${bytes}.`;
       throw new MillraceError('TOO_LARGE', message);
     }
     // Only now that nothing else can fail: a copy that stayed staged would outnumber the value of a later try.
     if (copies !== undefined) this.stage(copies);
     for (const state of touched) state.kept();
     record.states = states;
-    record.reminders = this.reminders;
-    record.subscriptions = this.subscriptions;
-    if (this.effects !== undefined) {
-      for (const effect of this.effects) if (effect.kind === 'unsubscribe') record.dropCursors(effect.id);
-    }
+    if (this.#sections !== undefined) for (const [section, value] of this.#sections) record.set(section, value);
+    if (this.effects !== undefined)
+      for (const effect of this.effects) this.#format.handlerOf(effect).applied?.(effect, record);
   }
 
   revert(): void {

@@ -2,10 +2,14 @@ import { MillraceError } from '../errors.ts';
 import type { Logger } from '../ports/logger.ts';
 import { callSite } from './call-site.ts';
 import { currentIdentity, isUnbroken, startTracking } from './turn-identity.ts';
-import { Work } from './work.ts';
 
 /** After an untracked turn has thrown, code that stems from no known turn is taken for its leftover for this long. */
 const SUSPICION_MS = 60_000;
+
+/** A turn, with the period of tracking in which it started. */
+interface Tracked {
+  readonly trackedIn: number;
+}
 
 /**
  * Recognises the code that an activation's turns left running when they threw, such as the other branches of a
@@ -24,7 +28,7 @@ export class FailedTurns {
     this.#logger = logger;
   }
 
-  add(turn: Work): void {
+  add(turn: Tracked): void {
     this.#thrown.add(turn);
     if (!isUnbroken(turn.trackedIn)) this.#suspectUntil = performance.now() + SUSPICION_MS;
   }
@@ -60,7 +64,7 @@ export class FailedTurns {
   #origin(): 'thrown' | 'suspect' | 'other' {
     const identity = currentIdentity();
     if (identity !== undefined && this.#thrown.has(identity)) return 'thrown';
-    if (identity instanceof Work && isUnbroken(identity.trackedIn)) return 'other';
+    if (isUnbroken((identity as Partial<Tracked> | undefined)?.trackedIn ?? 0)) return 'other';
     return performance.now() < this.#suspectUntil ? 'suspect' : 'other';
   }
 }

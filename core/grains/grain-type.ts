@@ -1,167 +1,132 @@
-import type { Method } from '../calls/method.ts';
-import { type ReferenceClass, referenceClass } from '../calls/reference.ts';
-import { NEXT } from '../calls/streaming.ts';
-import { type PlacementStrategy, placementRule, strategyOf } from '../cluster/placement.ts';
-import { extendsAnyGrain, ONE_COPY_ADVICE, STREAM_OPTIONS } from '../copies.ts';
 import { MillraceError, quote } from '../errors.ts';
-import { type Mode, typeDuty } from '../membership/table.ts';
-import { construct, Grain, type GrainClass, type GrainContext, RESERVED_MEMBERS } from '../model/grain.ts';
-import { type Chains, interceptorsRule, joinChains } from '../model/interceptors.ts';
-import { methodsOf, redefined } from '../model/method-table.ts';
-import { bound, flag, identifier, integer, isObject, rule, shape } from '../options.ts';
-import { Definition } from '../schemas/definition.ts';
-import type { Services } from '../silo/services.ts';
-import type { Records } from '../storage/records.ts';
+import type { Lifetime } from '../lifetime.ts';
+import type { Logger } from '../ports/logger.ts';
+import type { ClassRegistry, GrainAddress } from '../values/context.ts';
+import type { Awaitable } from '../waiting.ts';
+import type { Activation, DeactivationReason } from './activation.ts';
+import type { DueIndex, GrainStorage, Lease } from './grain-storage.ts';
 import type { GrainHost } from './host.ts';
+import type { Ledger } from './ledger.ts';
 import type { Access } from './work.ts';
 
-export const grainOptionRules = {
-  idleMs: bound,
-  callTimeoutMs: bound,
-  maxMailbox: integer(1),
-  interceptors: interceptorsRule,
-};
-
-const classOptions = shape({
-  ...grainOptionRules,
-  placement: placementRule,
-  statelessWorkers: integer(1, 1024),
-  perSilo: flag,
-  reentrant: flag,
-  methods: rule('an object', isObject),
-  store: identifier,
-});
-
-type Parts = Pick<Services, 'settings' | 'stores'>;
-
-/** A grain type as one silo knows it, with its live grains. */
-export class GrainType {
+/** What the kernel is told of a grain type. */
+export interface TypeSpec {
   readonly name: string;
-  /** Missing for a type that only the store mentions. Its outbox is still sent, and its events become dead letters. */
-  readonly class: GrainClass | undefined;
-  /** Its name in the cluster's table. It is kept, since a fresh string has to be hashed for every call. */
-  readonly duty: string;
-  readonly methods: ReadonlyMap<string, Method>;
-  readonly Reference: ReferenceClass;
-  readonly records: Records;
-  readonly chains: Chains;
+  /** Missing for a type that only the store mentions. Its outbox is still sent, but none of its code can run. */
+  readonly activate: ((host: GrainHost, ledger: Ledger) => Activation) | undefined;
+  readonly store: string | undefined;
   readonly idleMs: number;
   readonly callTimeoutMs: number;
   readonly maxMailbox: number;
-  readonly mode: Mode;
-  readonly strategy: PlacementStrategy | undefined;
+  /** How many activations a key has in this silo, for a type that has no record. Otherwise 0. */
   readonly workers: number;
   readonly perSilo: boolean;
   /** How a timer, or a method with no options, shares the grain. */
   readonly plainAccess: Access;
   /** Whether any of its turns can run beside another. */
   readonly overlaps: boolean;
+  readonly checksState: boolean;
+}
+
+/** Runs the grains that have work. */
+export interface HostScheduler {
+  schedule(host: GrainHost): void;
+}
+
+/** Decides which grains are in memory. */
+export interface HostResidency {
+  /** The fencing number under which the grain may be loaded here. */
+  claim(host: GrainHost): Awaitable<number>;
+  admit(host: GrainHost, urgent: boolean): boolean;
+  mayActivate(host: GrainHost, urgent: boolean): boolean;
+  dismiss(host: GrainHost, reason: DeactivationReason): void;
+  rested(host: GrainHost): void;
+  release(host: GrainHost): void;
+}
+
+/** Brings to life the values that a grain is given. */
+export interface HostValues {
+  readonly classes: ClassRegistry;
+  reference(address: GrainAddress, holder: GrainHost): object;
+}
+
+/** The rest of the kernel. A million hosts share it through their type, and so do not each hold it. */
+export interface KernelParts {
+  readonly scheduler: HostScheduler;
+  readonly residency: HostResidency;
+  readonly dueIndex: DueIndex;
+  readonly lease: Lease;
+  readonly values: HostValues;
+  readonly lifetime: Lifetime;
+  readonly logger: Logger;
+}
+
+/** A grain type as one silo knows it, with its live grains. */
+export class GrainType {
+  readonly name: string;
+  /** This silo has its class. */
+  readonly hosted: boolean;
+  readonly stateless: boolean;
+  readonly idleMs: number;
+  readonly callTimeoutMs: number;
+  readonly maxMailbox: number;
+  readonly workers: number;
+  readonly perSilo: boolean;
+  readonly plainAccess: Access;
+  readonly overlaps: boolean;
+  readonly checksState: boolean;
+  readonly activate: (host: GrainHost, ledger: Ledger) => Activation;
   /** By key, or for stateless workers by number and key. */
   readonly hosts = new Map<string, GrainHost>();
 
-  constructor(name: string, type: GrainClass | undefined, { settings, stores }: Parts) {
-    const options = type?.options ?? {};
-    this.name = name;
-    this.class = type;
-    this.duty = typeDuty(name);
-    this.methods = type === undefined ? new Map() : methodsOf(type);
-    this.Reference = referenceClass(
-      [...this.methods].flatMap(([method, { step }]) =>
-        step ? [] : [[method, this.methods.has(method + NEXT)] as const],
-      ),
-    );
-    this.records = stores.named(options.store);
-    this.chains = joinChains(settings.chains, options.interceptors);
-    this.perSilo = options.perSilo === true;
-    this.idleMs = this.perSilo ? Number.POSITIVE_INFINITY : (options.idleMs ?? settings.idleMs);
-    this.callTimeoutMs = options.callTimeoutMs ?? settings.callTimeoutMs;
-    this.maxMailbox = options.maxMailbox ?? settings.maxMailbox;
-    this.strategy = strategyOf(options.placement);
-    this.workers = this.perSilo ? 1 : (options.statelessWorkers ?? 0);
-    this.mode = this.workers > 0 ? 'stateless' : this.strategy === undefined ? 'key' : 'directory';
-    this.plainAccess = options.reentrant ? 'shared' : 'alone';
-    this.overlaps = options.reentrant === true || [...this.methods.values()].some(({ access }) => access !== 'alone');
+  readonly storage: GrainStorage;
+  readonly scheduler: HostScheduler;
+  readonly residency: HostResidency;
+  readonly dueIndex: DueIndex;
+  readonly lease: Lease;
+  readonly values: HostValues;
+  readonly lifetime: Lifetime;
+  readonly logger: Logger;
+
+  constructor(spec: TypeSpec, storage: GrainStorage, parts: KernelParts) {
+    this.name = spec.name;
+    this.hosted = spec.activate !== undefined;
+    this.stateless = spec.workers > 0;
+    this.idleMs = spec.idleMs;
+    this.callTimeoutMs = spec.callTimeoutMs;
+    this.maxMailbox = spec.maxMailbox;
+    this.workers = spec.workers;
+    this.perSilo = spec.perSilo;
+    this.plainAccess = spec.plainAccess;
+    this.overlaps = spec.overlaps;
+    this.checksState = spec.checksState;
+    this.activate =
+      spec.activate ??
+      (() => {
+        throw unknownType(spec.name);
+      });
+    this.storage = storage;
+    this.scheduler = parts.scheduler;
+    this.residency = parts.residency;
+    this.dueIndex = parts.dueIndex;
+    this.lease = parts.lease;
+    this.values = parts.values;
+    this.lifetime = parts.lifetime;
+    this.logger = parts.logger;
   }
 
   assertStateful(action: string): void {
-    if (this.mode === 'stateless')
+    if (this.stateless)
       throw new MillraceError(
         'NOT_SUPPORTED',
         `"${this.name}" runs on every silo and has no record, so it cannot ${action}.`,
       );
   }
-
-  instantiate(context: GrainContext): Grain {
-    if (this.class === undefined) throw unknownType(this.name);
-    const grain = construct(this.class, context);
-    // Fields exist only on an instance, so this half of the check cannot be made at start.
-    for (const member of RESERVED_MEMBERS) if (Object.hasOwn(grain, member)) throw redefined(this.class, member);
-    if (
-      Object.hasOwn(grain, 'implicit') &&
-      this.class.implicit === undefined &&
-      isStreamList(Reflect.get(grain, 'implicit'))
-    ) {
-      throw new MillraceError(
-        'INVALID_GRAIN',
-        `${this.class.name}.implicit must be static, or no event will reach it.`,
-      );
-    }
-    return grain;
-  }
 }
-
-const isStreamList = (value: unknown): boolean =>
-  Array.isArray(value) && value.some((entry) => (entry?.stream ?? entry) instanceof Definition);
-
-const isOtherCopys = (stream: unknown): boolean => !(stream instanceof Definition) && STREAM_OPTIONS in Object(stream);
 
 export function unknownType(name: string): MillraceError {
   return new MillraceError(
     'UNKNOWN_GRAIN_TYPE',
     `No grain type is named ${quote(name)}. List its class in startSilo({ grains }).`,
   );
-}
-
-/** Checks the classes that a silo is given, and indexes them by type name. */
-export function grainTypes(classes: readonly GrainClass[], parts: Parts): Map<string, GrainType> {
-  const types = new Map<string, GrainType>();
-  for (const type of new Set(classes)) {
-    checkClass(type);
-    const other = types.get(type.type)?.class;
-    if (other !== undefined)
-      throw new MillraceError('INVALID_GRAIN', `${other.name} and ${type.name} both have the type "${type.type}".`);
-    types.set(type.type, new GrainType(type.type, type, parts));
-  }
-  return types;
-}
-
-function checkClass(type: GrainClass): void {
-  const name = type.name || 'A grain class';
-  if (!(type.prototype instanceof Grain)) {
-    const why = extendsAnyGrain(type.prototype)
-      ? `extends the Grain of another copy of Millrace than the silo's. ${ONE_COPY_ADVICE}`
-      : 'does not extend Grain.';
-    throw new MillraceError('INVALID_GRAIN', `${name} ${why}`);
-  }
-  if (Array.isArray(type.implicit) && type.implicit.some((entry) => isOtherCopys(entry?.stream ?? entry))) {
-    const message = `${name}.implicit lists a stream that another copy of Millrace defined. ${ONE_COPY_ADVICE}`;
-    throw new MillraceError('INVALID_GRAIN', message);
-  }
-  if (!Object.hasOwn(type, 'type')) {
-    throw new MillraceError(
-      'INVALID_GRAIN',
-      `${name} needs a type of its own, not an inherited one, such as: static type = 'device'.`,
-    );
-  }
-  identifier(type.type, `${name}.type`);
-  classOptions(type.options ?? {}, `${name}.options`);
-  const { statelessWorkers, perSilo, placement, store } = type.options ?? {};
-  const stateless = statelessWorkers !== undefined || perSilo === true;
-  if (
-    stateless &&
-    ((statelessWorkers !== undefined && perSilo) || (placement ?? store) !== undefined || type.implicit?.length)
-  ) {
-    const message = `${name} is a stateless worker or a per-silo grain. It cannot be both, or have a placement, a store or implicit subscriptions.`;
-    throw new MillraceError('INVALID_GRAIN', message);
-  }
 }

@@ -1,14 +1,9 @@
-import type { CallOptions } from '../calls/outgoing.ts';
-import type { Caller } from '../calls/reference.ts';
-import { RETURN } from '../calls/streaming.ts';
 import { MillraceError, quote } from '../errors.ts';
-import { Activation } from '../model/activation.ts';
-import type { DeactivationReason } from '../model/grain.ts';
-import type { Services } from '../silo/services.ts';
-import type { ClassRegistry, GrainAddress } from '../values/context.ts';
+import type { ClassRegistry, GrainAddress, ValueContext } from '../values/context.ts';
+import type { Activation, DeactivationReason } from './activation.ts';
 import { type Ancestry, Wait } from './cycles.ts';
-import { leftOver } from './failed-turns.ts';
 import type { GrainType } from './grain-type.ts';
+import type { LedgerOwner } from './ledger.ts';
 import { Ledger } from './ledger.ts';
 import { ActivateTurn, DeactivateTurn, reportFailedHook } from './lifecycle-turns.ts';
 import { Mailbox } from './mailbox.ts';
@@ -26,8 +21,7 @@ const abandoned = new WeakMap<object, GrainHost>();
  * A grain's place in a silo: its mailbox, and the loop that runs one turn at a time. It outlives the ledger, which a
  * failed write replaces, and the activation, which a timed-out turn replaces too.
  */
-export class GrainHost extends Mailbox implements Caller {
-  readonly services: Services;
+export class GrainHost extends Mailbox<Work> implements LedgerOwner, ValueContext {
   readonly type: GrainType;
   readonly key: string;
   /** Its name among its type's hosts. */
@@ -46,10 +40,9 @@ export class GrainHost extends Mailbox implements Caller {
   #loading = false;
   #looping = false;
 
-  constructor(services: Services, type: GrainType, key: string, slot: string) {
+  constructor(type: GrainType, key: string, slot: string) {
     super();
     this.slot = slot;
-    this.services = services;
     this.type = type;
     this.key = key;
     this.#overlap = type.overlaps ? new Overlap(this) : undefined;
@@ -87,6 +80,10 @@ export class GrainHost extends Mailbox implements Caller {
     return this.length + (this.running === undefined ? 0 : 1);
   }
 
+  get leaving(): boolean {
+    return this.place === 'leaving';
+  }
+
   get loading(): boolean {
     return this.#loading;
   }
@@ -105,28 +102,15 @@ export class GrainHost extends Mailbox implements Caller {
   }
 
   get classes(): ClassRegistry {
-    return this.services.classes;
+    return this.type.values.classes;
   }
 
   reference(type: string, key: string): object {
-    return this.services.catalog.reference({ type, key }, this);
-  }
-
-  /** `from` is the activation that made the reference. One that came in an argument or a state has none. */
-  call(
-    address: GrainAddress,
-    method: string,
-    args: unknown[],
-    options: CallOptions | undefined,
-    from = this.#activation,
-  ): Promise<unknown> {
-    // Closing a stream of results is all that is left for such code to do.
-    if (this.isLeftOver(from) && !method.endsWith(RETURN)) return this.#refuseCall(method);
-    return this.services.dispatcher.fromGrain(this, address, method, args, options);
+    return this.type.values.reference({ type, key }, this);
   }
 
   /** Whether the calling code is surely left over from a turn that threw or timed out. */
-  isLeftOver(activation: Activation | undefined): boolean {
+  isLeftOver(activation: Activation | undefined = this.#activation): boolean {
     const identity = currentIdentity();
     // The last hook of a discarded activation runs under the activation's own identity.
     if (identity !== undefined && identity === activation) return false;
@@ -135,7 +119,8 @@ export class GrainHost extends Mailbox implements Caller {
   }
 
   refusalOf(work: Work): MillraceError | undefined {
-    if (this.services.isClosed) return this.services.closed.reason;
+    const { lifetime } = this.type;
+    if (lifetime.isClosed) return lifetime.closed.reason;
     if (this.length < this.type.maxMailbox || !work.isRequest) return undefined;
     return new MillraceError(
       'OVERLOADED',
@@ -153,7 +138,7 @@ export class GrainHost extends Mailbox implements Caller {
     this.#overlap?.arrived(work);
     if (work.parent instanceof Wait) work.parent.arrived(this, work);
     // A running turn waits for this one, so making it wait for that turn's place could never end.
-    if (this.place === 'waiting' && work.parent !== undefined) this.services.residency.admit(this, true);
+    if (this.place === 'waiting' && work.parent !== undefined) this.type.residency.admit(this, true);
     this.resume();
   }
 
@@ -166,8 +151,13 @@ export class GrainHost extends Mailbox implements Caller {
   resume(): void {
     if (this.#looping || (this.running !== undefined && (this.#overlap === undefined || this.first === undefined)))
       return;
-    if (this.first !== undefined || this.#activation?.discarded) this.services.scheduler.schedule(this);
+    if (this.first !== undefined || this.#activation?.discarded) this.type.scheduler.schedule(this);
     else this.#rest();
+  }
+
+  /** A grain that has gone quiet is no longer watched, and has to be again before it has work of its own. */
+  wake(): void {
+    this.type.scheduler.schedule(this);
   }
 
   /** Runs turns until one has to wait. Only the scheduler calls it, so a turn never runs on its sender's stack. */
@@ -189,8 +179,7 @@ export class GrainHost extends Mailbox implements Caller {
   }
 
   activate(): Activation {
-    this.#activation = new Activation(this, this.#ledger as Ledger);
-    this.#activation.construct();
+    this.#activation = this.type.activate(this, this.#ledger as Ledger);
     return this.#activation;
   }
 
@@ -258,13 +247,13 @@ export class GrainHost extends Mailbox implements Caller {
     if (ledger === undefined) {
       // With no ledger there is no activation, and so nothing to load the grain for.
       if (this.first instanceof DeactivateTurn) return this.shift() !== undefined;
-      if (!this.#loading && this.services.residency.admit(this, urgent)) void this.#load();
+      if (!this.#loading && this.type.residency.admit(this, urgent)) void this.#load();
       return false;
     }
     if (ledger.congested) return false;
 
     const activates = this.#activation === undefined && this.first.needsActivation(ledger);
-    if (activates && !this.services.residency.mayActivate(this, urgent)) return false;
+    if (activates && !this.type.residency.mayActivate(this, urgent)) return false;
     const work = this.shift() as Work;
     this.#start(activates ? new ActivateTurn(work) : work, ledger);
     return true;
@@ -292,15 +281,6 @@ export class GrainHost extends Mailbox implements Caller {
     runAs(work, () => work.start(this));
   }
 
-  /** It is logged as well, since nobody may be waiting for the call, and that is no reason to end the process. */
-  #refuseCall(method: string): Promise<never> {
-    const refusal = Promise.reject(leftOver(this.label));
-    refusal.catch(() =>
-      this.services.logger.warn({ grain: this.label, method }, 'A call by code of a failed turn was not sent.'),
-    );
-    return refusal;
-  }
-
   #dropDiscarded(activation: Activation): void {
     this.dropActivation();
     activation.release().catch((error: unknown) => reportFailedHook(this, error));
@@ -309,7 +289,8 @@ export class GrainHost extends Mailbox implements Caller {
   async #load(): Promise<void> {
     this.#loading = true;
     try {
-      this.#ledger = await Ledger.load(this);
+      const { stateless, residency } = this.type;
+      this.#ledger = await (stateless ? new Ledger(this) : Ledger.load(this, await residency.claim(this)));
     } catch (error) {
       this.failWaiting(() => error);
     }
@@ -319,7 +300,7 @@ export class GrainHost extends Mailbox implements Caller {
 
   #rest(): void {
     if (this.busy) return;
-    if (this.#activation === undefined) this.services.residency.release(this);
-    else this.services.residency.rested(this);
+    if (this.#activation === undefined) this.type.residency.release(this);
+    else this.type.residency.rested(this);
   }
 }

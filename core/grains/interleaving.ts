@@ -1,18 +1,16 @@
-import type { Work } from './work.ts';
-
 const FIRST_HOLD_MS = 100;
 
-export interface Arrival {
-  readonly work: Work;
+export interface Arrival<W> {
+  readonly work: W;
   readonly number: number;
 }
 
 /** The waiting calls of one kind that may pass the rest of a mailbox, so that finding the next takes no search. */
-export class Arrivals {
-  #all: Arrival[] = [];
+export class Arrivals<W extends { readonly stage: string }> {
+  #all: Arrival<W>[] = [];
   #next = 0;
 
-  add(arrival: Arrival): void {
+  add(arrival: Arrival<W>): void {
     this.#all.push(arrival);
   }
 
@@ -24,7 +22,7 @@ export class Arrivals {
     this.#next = 0;
   }
 
-  oldest(): Arrival | undefined {
+  oldest(): Arrival<W> | undefined {
     this.prune();
     return this.#all[this.#next];
   }
@@ -35,20 +33,20 @@ export class Arrivals {
  * A running call may be waiting for a held one, so those that are held are let go after a pause, which doubles.
  */
 export class Hold {
-  readonly work: Work;
+  readonly work: object;
   readonly #maxMs: number;
   #ms: number;
   #until: number;
   #releasedThrough = 0;
 
-  constructor(work: Work, maxMs: number) {
+  constructor(work: object, maxMs: number) {
     this.work = work;
     this.#maxMs = maxMs;
     this.#ms = Math.min(FIRST_HOLD_MS, maxMs);
     this.#until = performance.now() + this.#ms;
   }
 
-  keeps({ number }: Arrival, latest: number): boolean {
+  keeps({ number }: Arrival<unknown>, latest: number): boolean {
     const now = performance.now();
     if (now >= this.#until) {
       this.#releasedThrough = latest;

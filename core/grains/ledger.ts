@@ -1,11 +1,12 @@
 import { MillraceError } from '../errors.ts';
+import type { Logger } from '../ports/logger.ts';
 import type { Due, RecordWrite } from '../ports/store.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { PendingWrite, Records } from '../storage/records.ts';
-import type { Draft } from './draft.ts';
-import { destinationOf, sendEffects } from './effects.ts';
+import type { GrainAddress } from '../values/context.ts';
+import { Draft } from './draft.ts';
 import { GrainRecord } from './grain-record.ts';
-import type { GrainHost } from './host.ts';
+import type { DueIndex, GrainStorage, Lease } from './grain-storage.ts';
 import { MAX_UNSENT_BYTES, Outbox } from './outbox.ts';
 import { readIn } from './outside-state.ts';
 
@@ -22,8 +23,27 @@ export interface CommitWaiter {
   committed(): void;
   /** The write failed. It may have landed or not, and the turns after it are gone. */
   lost(error: MillraceError): void;
-  /** Lets a waiter give up on a store that does not answer. */
-  checkDeadline?(now: number, host: GrainHost): void;
+}
+
+/** What a ledger needs of the grain in memory. */
+export interface LedgerOwner {
+  readonly key: string;
+  readonly address: GrainAddress;
+  readonly label: string;
+  /** It has been told to leave memory. */
+  readonly leaving: boolean;
+  readonly type: {
+    readonly name: string;
+    readonly storage: GrainStorage;
+    readonly lease: Lease;
+    readonly dueIndex: DueIndex;
+    readonly logger: Logger;
+  };
+  /** Something that held the grain up has changed. */
+  resume(): void;
+  /** The same, for a grain that may have gone quiet. */
+  wake(): void;
+  ledgerFailed(): void;
 }
 
 /**
@@ -34,7 +54,7 @@ export class Ledger implements PendingWrite {
   readonly record: GrainRecord;
   /** Once set, this ledger is finished, and the grain is read from the store afresh. */
   failure: MillraceError | undefined;
-  readonly #host: GrainHost;
+  readonly #host: LedgerOwner;
   readonly #fence: number;
   #version: number;
   #outbox: Outbox | undefined;
@@ -48,7 +68,7 @@ export class Ledger implements PendingWrite {
   #waitingForThisWrite: CommitWaiter[] | undefined;
   #waitingForNextWrite: CommitWaiter[] | undefined;
 
-  private constructor(host: GrainHost, record: GrainRecord, version: number, fence: number) {
+  constructor(host: LedgerOwner, record: GrainRecord = new GrainRecord(), version = 0, fence = 0) {
     this.#host = host;
     this.#fence = fence;
     this.#version = version;
@@ -57,14 +77,11 @@ export class Ledger implements PendingWrite {
   }
 
   /** Reads a grain's record, and starts sending whatever effects it still holds. */
-  static async load(host: GrainHost): Promise<Ledger> {
-    const { type, services } = host;
-    if (type.mode === 'stateless') return new Ledger(host, new GrainRecord(), 0, 0);
-    const fence = await services.ownership.claim(host);
-    const records = type.class === undefined ? await services.stores.locate(type.name) : type.records;
-    const stored = await records.read(recordKeys.grain(type.name, host.key));
-    const record = stored === undefined ? new GrainRecord() : GrainRecord.decode(stored);
-    if (record.hasOutsideStates) await readIn(services, host.address, record);
+  static async load(host: LedgerOwner, fence: number): Promise<Ledger> {
+    const { storage } = host.type;
+    const stored = await storage.read(host.key);
+    const record = stored === undefined ? new GrainRecord() : storage.format.decode(stored);
+    if (record.hasOutsideStates) await readIn(storage.stores, host.address, record);
     return new Ledger(host, record, stored?.version ?? 0, fence);
   }
 
@@ -87,7 +104,7 @@ export class Ledger implements PendingWrite {
   get congested(): boolean {
     if ((this.#waitingForNextWrite?.length ?? 0) >= MAX_WAITING_TURNS) return true;
     // One that is on its way out has to get through its mailbox first, and `accept` still bounds its record.
-    return this.outboxFull && !(this.#host.place === 'leaving' && this.#outbox?.stalled);
+    return this.outboxFull && !(this.#host.leaving && this.#outbox?.stalled);
   }
 
   /** Resolves once the outbox is no longer full, or the ledger is finished. */
@@ -135,28 +152,35 @@ export class Ledger implements PendingWrite {
     }
   }
 
-  checkDeadlines(now: number): void {
-    for (const waiter of this.#waitingForThisWrite ?? NOBODY) waiter.checkDeadline?.(now, this.#host);
-    for (const waiter of this.#waitingForNextWrite ?? NOBODY) waiter.checkDeadline?.(now, this.#host);
+  /** Those that wait for the store, oldest first. */
+  get waiters(): readonly CommitWaiter[] {
+    const [current, next] = [this.#waitingForThisWrite, this.#waitingForNextWrite];
+    return current === undefined || next === undefined ? (current ?? next ?? NOBODY) : [...current, ...next];
+  }
+
+  /** Where a turn's changes go until they are accepted. */
+  newDraft(): Draft {
+    return new Draft(this.record, this.#host.type.storage.format);
   }
 
   prepare(): RecordWrite | undefined {
     if (this.failure !== undefined) return undefined;
-    const { type, key, services } = this.#host;
+    const { type, key } = this.#host;
+    const { format } = type.storage;
     this.#dirty = this.#awaited = false;
     this.#writing = true;
     this.#waitingForThisWrite = this.#waitingForNextWrite;
     this.#waitingForNextWrite = undefined;
     this.#outbox?.writing();
     // Unsent effects make the record due at once, so that they are found after a crash even if nothing wakes the grain.
-    const at = this.record.outbox === undefined ? this.record.nextReminderAt : 0;
-    const due = at === Number.POSITIVE_INFINITY ? undefined : { shard: services.ownership.shardOf(key), at };
+    const at = this.record.outbox === undefined ? format.dueAt(this.record) : 0;
+    const due = at === Number.POSITIVE_INFINITY ? undefined : { shard: type.lease.shardOf(key), at };
     this.#due = due;
     return {
       key: recordKeys.grain(type.name, key),
       version: this.#version,
       fence: this.#fence,
-      value: this.record.encode(type.name, key),
+      value: format.encode(this.record, type.name, key),
       due,
     };
   }
@@ -173,17 +197,17 @@ export class Ledger implements PendingWrite {
       return;
     }
     // With no lease, a new owner may have read the record just before this write, and would never show it.
-    if (this.#host.services.cluster?.awaitsLease(this)) return;
+    const { lease, storage, dueIndex } = this.#host.type;
+    if (lease.awaitsLease(this)) return;
     const waiters = this.#waitingForThisWrite;
     this.#version++;
     this.#writing = false;
     this.#waitingForThisWrite = undefined;
     if (this.#dirty) this.#submit();
     this.#outbox?.written();
-    const remindAt = this.record.nextReminderAt;
-    if (this.#due !== undefined && remindAt !== Number.POSITIVE_INFINITY) {
-      this.#host.services.clockHistory.note();
-      this.#host.services.sweeper.expect(this.#due.shard, this.#due.at || remindAt);
+    if (this.#due !== undefined) {
+      const dueAt = storage.format.dueAt(this.record);
+      if (dueAt !== Number.POSITIVE_INFINITY) dueIndex.expect(this.#due.shard, this.#due.at || dueAt);
     }
     this.#due = undefined;
     if (waiters !== undefined) for (const waiter of waiters) waiter.committed();
@@ -192,13 +216,13 @@ export class Ledger implements PendingWrite {
 
   failed(error: MillraceError): void {
     if (this.failure !== undefined) return;
-    const waiters = [...(this.#waitingForThisWrite ?? NOBODY), ...(this.#waitingForNextWrite ?? NOBODY)];
+    const { waiters } = this;
     this.failure = error;
     this.#waitingForThisWrite = this.#waitingForNextWrite = undefined;
     this.#outbox?.close();
     this.#host.ledgerFailed();
-    const { sweeper, ownership } = this.#host.services;
-    if (this.#outbox !== undefined || this.#due !== undefined) sweeper.retry(ownership.shardOf(this.#host.key));
+    const { dueIndex, lease } = this.#host.type;
+    if (this.#outbox !== undefined || this.#due !== undefined) dueIndex.retry(lease.shardOf(this.#host.key));
     for (const waiter of waiters) waiter.lost(error);
   }
 
@@ -209,8 +233,7 @@ export class Ledger implements PendingWrite {
   }
 
   get #records(): Records {
-    const { type, services } = this.#host;
-    return type.class === undefined ? services.stores.homeOf(type.name) : type.records;
+    return this.#host.type.storage.records;
   }
 
   #checkRoom({ effectBytes }: Draft): void {
@@ -218,28 +241,25 @@ export class Ledger implements PendingWrite {
     // A state that lives in another store joins the outbox only as the draft is applied.
     const limit = this.record.hasOutsideStates ? 2 * MAX_UNSENT_BYTES + effectBytes : MAX_OUTBOX_BYTES;
     if (unsent + effectBytes <= limit) return;
-    const message = `${this.#host.label} has ${unsent} bytes of publishes still to send, and no room for more.`;
+    const message = `${this.#host.label} has ${unsent} bytes still to send, and no room for more.`;
     throw new MillraceError('OVERLOADED', message);
   }
 
   #newOutbox(): Outbox {
     const host = this.#host;
-    const { services } = host;
-    return new Outbox(this.record, {
+    const { storage, logger, dueIndex } = host.type;
+    return new Outbox(this.record, storage.format, logger, {
+      address: host.address,
       get label() {
         return host.label;
       },
-      logger: services.logger,
-      destinationOf,
-      send: (effects) => sendEffects(services, host.address, effects),
       changed: () => {
         this.changed();
         host.resume();
       },
       stalled: (stalled) => {
-        services.sweeper.stalledOutboxes += stalled ? 1 : -1;
-        // A grain that has gone quiet is no longer watched, and has to be again for its next write.
-        services.scheduler.schedule(host);
+        dueIndex.stalledOutboxes += stalled ? 1 : -1;
+        host.wake();
       },
     });
   }

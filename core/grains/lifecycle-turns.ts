@@ -1,5 +1,5 @@
 import { messageOf } from '../errors.ts';
-import type { DeactivationReason } from '../model/grain.ts';
+import type { DeactivationReason } from './activation.ts';
 import type { GrainHost } from './host.ts';
 import { Turn } from './turn.ts';
 import type { Access, Work } from './work.ts';
@@ -26,7 +26,7 @@ export class ActivateTurn extends Turn {
   }
 
   protected override run(host: GrainHost): unknown {
-    return host.activate().instance.onActivate();
+    return host.activate().start();
   }
 
   protected override ended(host: GrainHost, threw: boolean): void {
@@ -91,7 +91,7 @@ export class DeactivateTurn extends Turn {
 }
 
 export function reportFailedHook(host: GrainHost, error: unknown): void {
-  host.services.logger.error(
+  host.type.logger.error(
     { grain: host.label, error: messageOf(error) },
     'onDeactivate failed, and its changes were not stored.',
   );

@@ -1,12 +1,10 @@
-import type { Work } from './work.ts';
-
 /** A queue that is threaded through its work, so that an empty one costs three fields. */
-export class Mailbox {
-  protected first: Work | undefined;
-  #last: Work | undefined;
+export class Mailbox<W extends { next: W | undefined; previous: W | undefined; fail(error: unknown): void }> {
+  protected first: W | undefined;
+  #last: W | undefined;
   protected length = 0;
 
-  protected push(work: Work): void {
+  protected push(work: W): void {
     work.previous = this.#last;
     if (this.#last === undefined) this.first = work;
     else this.#last.next = work;
@@ -14,7 +12,7 @@ export class Mailbox {
     this.length++;
   }
 
-  protected unshift(work: Work): void {
+  protected unshift(work: W): void {
     work.next = this.first;
     if (this.first === undefined) this.#last = work;
     else this.first.previous = work;
@@ -22,13 +20,13 @@ export class Mailbox {
     this.length++;
   }
 
-  protected shift(): Work | undefined {
+  protected shift(): W | undefined {
     const work = this.first;
     if (work !== undefined) this.remove(work);
     return work;
   }
 
-  protected remove(work: Work): void {
+  protected remove(work: W): void {
     const { previous, next } = work;
     if (previous === undefined) this.first = next;
     else previous.next = next;
@@ -39,9 +37,9 @@ export class Mailbox {
   }
 
   /** Takes out, and fails, each work for which `errorFor` gives an error. */
-  failWaiting(errorFor: (work: Work) => unknown): void {
+  failWaiting(errorFor: (work: W) => unknown): void {
     if (this.length === 0) return;
-    const failed: [Work, unknown][] = [];
+    const failed: [W, unknown][] = [];
     for (let work = this.first; work !== undefined; work = work.next) {
       const error = errorFor(work);
       if (error !== undefined) failed.push([work, error]);

@@ -1,26 +1,19 @@
 import { messageOf } from '../errors.ts';
 import type { Logger } from '../ports/logger.ts';
+import type { GrainAddress } from '../values/context.ts';
 import { Condition, recoveryDelayMs, sleep } from '../waiting.ts';
-import { type Effect, effectWeight, type GrainRecord } from './grain-record.ts';
+import type { Effect, GrainRecord } from './grain-record.ts';
+import type { RecordFormat, Sent } from './record-format.ts';
 
 /** A grain pauses while this much is unsent, so a log that is down causes back-pressure and not a huge record. */
 export const MAX_UNSENT_BYTES = 2 ** 20;
 /** An outbox that has got nowhere for this long no longer keeps its grain in memory. */
 const STALL_MS = 1000;
 
-/** What came of an attempt: the effects that are finished with, and why the others are not. */
-export interface Sent {
-  readonly done: readonly Effect[];
-  readonly error?: unknown;
-}
-
 /** What an outbox needs of its grain. */
 export interface OutboxOwner {
+  readonly address: GrainAddress;
   readonly label: string;
-  readonly logger: Logger;
-  /** Effects with the same destination keep their order. One destination never waits for another. */
-  destinationOf(effect: Effect): string;
-  send(effects: readonly Effect[]): Promise<Sent>;
   /** Effects have left the record. */
   changed(): void;
   stalled(stalled: boolean): void;
@@ -28,13 +21,15 @@ export interface OutboxOwner {
 
 /**
  * Carries out a grain's effects once they are durable, oldest first, and then takes them out of its record.
- * A crash in between repeats them, so each is safe to repeat: a publish keeps its id, and the rest are idempotent.
+ * A crash in between repeats them.
  */
 export class Outbox {
   bytes = 0;
   stalled = false;
 
   readonly #record: GrainRecord;
+  readonly #format: RecordFormat;
+  readonly #logger: Logger;
   readonly #owner: OutboxOwner;
   /** How many of the record's effects are durable, and how many will be once the write in flight is. */
   #durable: number;
@@ -46,12 +41,14 @@ export class Outbox {
   #stallTimer: NodeJS.Timeout | undefined;
   #room: Condition | undefined;
 
-  constructor(record: GrainRecord, owner: OutboxOwner) {
+  constructor(record: GrainRecord, format: RecordFormat, logger: Logger, owner: OutboxOwner) {
+    this.#format = format;
+    this.#logger = logger;
     this.#record = record;
     this.#owner = owner;
     const stored = record.outbox ?? [];
     this.#durable = stored.length;
-    for (const effect of stored) this.bytes += effectWeight(effect);
+    this.bytes = format.weightOf(stored);
     this.#sendDurable();
   }
 
@@ -87,10 +84,14 @@ export class Outbox {
     this.#watch();
   }
 
+  #destinationOf(effect: Effect): string {
+    return this.#format.handlerOf(effect).destinationOf(effect);
+  }
+
   #sendDurable(): void {
     const effects = this.#record.outbox ?? [];
     for (let index = 0; index < this.#durable; index++) {
-      const destination = this.#owner.destinationOf(effects[index] as Effect);
+      const destination = this.#destinationOf(effects[index] as Effect);
       if (this.#sending.includes(destination)) continue;
       this.#sending = [...this.#sending, destination];
       if (this.#sending.length === 1) this.#watch();
@@ -102,17 +103,20 @@ export class Outbox {
     const owner = this.#owner;
     const waiting = (): Effect[] =>
       this.#record.outbox?.filter(
-        (effect, index) => index < this.#durable && owner.destinationOf(effect) === destination,
+        (effect, index) => index < this.#durable && this.#destinationOf(effect) === destination,
       ) ?? [];
     for (let failures = 0, effects = waiting(); effects.length > 0 && !this.#closed; effects = waiting()) {
-      const { done, error } = await owner.send(effects).catch((error: unknown): Sent => ({ done: [], error }));
+      const { done, error } = await this.#format
+        .handlerOf(effects[0] as Effect)
+        .send(owner.address, effects)
+        .catch((error: unknown): Sent => ({ done: [], error }));
       if (this.#closed) return;
       if (done.length > 0) this.#forget(done);
       if (done.length > 0) failures = 0;
       if (done.length === effects.length) continue;
       // A store or log that is down reports itself. This names the grain when the trouble lasts.
       if (++failures % 30 === 0)
-        owner.logger.warn({ grain: owner.label, error: messageOf(error) }, 'An outbox cannot be sent.');
+        this.#logger.warn({ grain: owner.label, error: messageOf(error) }, 'An outbox cannot be sent.');
       this.#resting ??= new AbortController();
       await sleep(recoveryDelayMs(failures), this.#resting.signal);
     }
@@ -137,7 +141,7 @@ export class Outbox {
     const record = this.#record;
     const gone = sent.length === record.outbox?.length ? undefined : new Set(sent);
     record.outbox = gone && record.outbox?.filter((effect) => !gone.has(effect));
-    for (const effect of sent) this.bytes -= effectWeight(effect);
+    this.bytes -= this.#format.weightOf(sent);
     this.#durable -= sent.length;
     this.#beingWritten -= sent.length;
     if (this.stalled) this.#watch();

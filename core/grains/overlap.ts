@@ -23,7 +23,7 @@ export class Overlap {
   readonly #writers: Work[] = [];
   readonly #places = new Map<Work, number>();
   readonly #running = new Map<Access, number>();
-  #passing: Record<'interleave' | 'peek', Arrivals> | undefined;
+  #passing: Record<'interleave' | 'peek', Arrivals<Work>> | undefined;
   #arrivals = 0;
   /** Waiting work that stems from a running turn, which may be waiting for it. */
   #callsBack: Set<Work> | undefined;
@@ -104,7 +104,7 @@ export class Overlap {
     return this.#writers[0] ?? this.#readers[0];
   }
 
-  #passer(access: 'interleave' | 'peek', first: Work): Arrival | undefined {
+  #passer(access: 'interleave' | 'peek', first: Work): Arrival<Work> | undefined {
     const arrival = this.#passing?.[access].oldest();
     if (arrival === undefined || !this.allows(arrival.work)) return undefined;
     const beside = BESIDE[first.access];

@@ -1,14 +1,24 @@
-import type { DeactivationReason } from '../model/grain.ts';
 import type { Clock } from '../ports/clock.ts';
+import type { Awaitable } from '../waiting.ts';
 import { ignore } from '../waiting.ts';
-import type { GrainType } from './grain-type.ts';
+import type { DeactivationReason } from './activation.ts';
+import type { GrainType, HostResidency } from './grain-type.ts';
 import type { GrainHost } from './host.ts';
 
 const ROTATION_MS = 500;
 const MAX_SWEEP_INTERVAL_MS = 30_000;
 
+/** Says whether a grain may be on this silo at all. */
+export interface GrainOwnership {
+  /** The fencing number under which it may be loaded here. It throws if the grain is elsewhere. */
+  claim(host: GrainHost): Awaitable<number>;
+  /** It has left this silo's memory. */
+  released(host: GrainHost): void;
+}
+
 /** Decides which grains stay in memory: it collects the idle ones, and keeps their number under the cap. */
-export class Residency {
+export class Residency implements HostResidency {
+  readonly #ownership: GrainOwnership;
   readonly #types: ReadonlyMap<string, GrainType>;
   readonly #cap: number;
   /** Those that wait for a place, oldest first, from `#nextWaiting` on. Some may have been let in out of turn. */
@@ -24,7 +34,8 @@ export class Residency {
   readonly #clock: Clock;
   #stopSweeping: () => void = ignore;
 
-  constructor(types: ReadonlyMap<string, GrainType>, cap: number, clock: Clock) {
+  constructor(types: ReadonlyMap<string, GrainType>, cap: number, clock: Clock, ownership: GrainOwnership) {
+    this.#ownership = ownership;
     this.#clock = clock;
     this.#types = types;
     this.#cap = cap;
@@ -49,6 +60,10 @@ export class Residency {
 
   *hosts(): Generator<GrainHost> {
     for (const type of this.#types.values()) yield* type.hosts.values();
+  }
+
+  claim(host: GrainHost): Awaitable<number> {
+    return this.#ownership.claim(host);
   }
 
   /** Whether the grain may load now. If not, it is resumed when it may. `urgent` lets it in over the cap. */
@@ -100,7 +115,7 @@ export class Residency {
     }
     host.ledger?.leave();
     if (host.type.hosts.get(host.slot) === host) host.type.hosts.delete(host.slot);
-    host.services.cluster?.released(host);
+    this.#ownership.released(host);
     this.#move(host, 'none');
     this.#admitWaiting();
   }

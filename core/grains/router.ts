@@ -1,74 +1,58 @@
-import type { EncodedCall } from '../calls/dispatcher.ts';
-import { explain } from '../diagnostics/explain.ts';
-import { inspect } from '../diagnostics/inspect.ts';
 import { quote } from '../errors.ts';
-import type { Envelope } from '../log/envelope.ts';
-import type { Services } from '../silo/services.ts';
-import { administer, type StreamAddress } from '../subscriptions/grain-subscriptions.ts';
-import type { SubscriberNote } from '../subscriptions/subscription.ts';
-import { encodeValue } from '../values/codec.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { protocolError } from '../wire/frames.ts';
 import type { Parent } from './cycles.ts';
+import type { Moved } from './moved.ts';
 
 /** Something to do at a grain, put as plain data so that it can go to whichever silo has the grain. */
 export interface GrainRequest {
-  readonly operation:
-    | 'call'
-    | 'deliver'
-    | 'deliver-simple'
-    | 'administer'
-    | 'settle-letter'
-    | 'wake'
-    | 'inspect'
-    | 'explain';
+  /** It picks the handler that a capability has registered. */
+  readonly operation: string;
   readonly payload: unknown;
   readonly parent?: Parent | undefined;
-  readonly provider?: string | undefined;
-  readonly events?: readonly Envelope[] | undefined;
   /** Aborts when the caller cancels. */
   readonly signal?: AbortSignal | undefined;
   /** Aborts when the sender is no longer there to hear the result. */
   readonly abandoned?: AbortSignal | undefined;
 }
 
-/** Does a request wherever its grain is. */
-export function sendErrand(services: Services, grain: GrainAddress, request: GrainRequest): Promise<unknown> {
-  const { cluster } = services;
-  // Looking at a grain that no silo hosts takes only the store.
-  const looks = request.operation === 'inspect' || request.operation === 'explain';
-  return cluster === undefined || cluster.isHere(grain) || (looks && !cluster.isHosted(grain.type))
-    ? runErrand(services, grain, request)
-    : cluster.routes.send(grain, request);
+/** It must reach the grain's mailbox before it returns, so that requests keep their order. */
+export type RequestHandler = (grain: GrainAddress, request: GrainRequest) => Promise<unknown>;
+
+/** The way to grains that other silos may have. */
+export interface RemoteGrains {
+  /** The grain is certainly here, and nothing that was sent to it before is still on its way. */
+  isHere(grain: GrainAddress): boolean;
+  send(grain: GrainAddress, request: GrainRequest): Promise<unknown>;
+  /** A request was turned away, with word of where its grain is. */
+  moved(grain: GrainAddress, moved: Moved): void;
 }
 
-/** Does a request on this silo. It reaches the grain's mailbox before this returns, so requests keep their order. */
-export function runErrand(services: Services, grain: GrainAddress, request: GrainRequest): Promise<unknown> {
-  const { operation, payload, parent } = request;
-  try {
-    switch (operation) {
-      case 'call':
-        return services.dispatcher.fromWire(grain, payload as EncodedCall, parent, request.signal);
-      case 'deliver':
-        return services.forwardedLanes.deliver(grain, payload as SubscriberNote, request);
-      case 'deliver-simple':
-        return services.forwardedLanes.deliverSimple(grain, payload as SubscriberNote, request);
-      case 'administer':
-        return administer(services, grain, payload as Uint8Array);
-      case 'settle-letter':
-        return services.letters.settleAt(grain, ...(payload as [string, boolean]));
-      case 'wake':
-        return services.sweeper.wake(grain, payload as [number, number]);
-      case 'inspect':
-        return inspect(services, grain).then((report) => encodeValue(report, services.classes, 'report'));
-      case 'explain':
-        return explain(services, grain, ...(payload as [StreamAddress, number])).then((report) =>
-          encodeValue(report, services.classes, 'report'),
-        );
-      default:
-        throw protocolError(`There is no request ${quote(String(operation))}.`);
-    }
-  } catch (error) {
-    return Promise.reject(error);
+/** The operations that can be done at a grain of this silo. */
+export class RequestHandlers {
+  readonly #handlers = new Map<string, RequestHandler>();
+
+  serve(operation: string, handler: RequestHandler): void {
+    this.#handlers.set(operation, handler);
   }
+
+  run(grain: GrainAddress, request: GrainRequest): Promise<unknown> {
+    try {
+      const handler = this.#handlers.get(request.operation);
+      if (handler === undefined)
+        throw protocolError(`There is no operation ${quote(String(request.operation))} on a grain.`);
+      return handler(grain, request);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+}
+
+/** Has a request done wherever its grain is. */
+export type SendRequest = RequestHandler;
+
+/** `remote` is missing for a silo that runs alone. */
+export function requestSender(handlers: RequestHandlers, remote: RemoteGrains | undefined): SendRequest {
+  return (grain, request) =>
+    remote === undefined || remote.isHere(grain) ? handlers.run(grain, request) : remote.send(grain, request);
 }

@@ -1,10 +1,10 @@
 import { MillraceError, quote } from '../errors.ts';
-import type { Activation } from '../model/activation.ts';
 import { callable, identifier, integer, shape, text } from '../options.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { ADDRESS } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { ignore, isThenable } from '../waiting.ts';
+import type { Activation } from './activation.ts';
 import type { ChangedState } from './draft.ts';
 import type { StoredState } from './grain-record.ts';
 import { missingStore } from './outside-state.ts';
@@ -89,7 +89,7 @@ export class StateCell<T> implements State<T>, ChangedState, DeclaredState {
     if (!host.type.overlaps || host.current?.readsOnly !== true) return this.#current() as DeepReadonly<T>;
     if (this.#settled === undefined) {
       const value = this.#change === 'none' ? copyValue(this.#current(), host, this.name) : this.#read();
-      this.#settled = { value, checked: host.services.settings.checkState ? this.#bytes(value) : undefined };
+      this.#settled = { value, checked: host.type.checksState ? this.#bytes(value) : undefined };
     }
     return this.#settled.value as DeepReadonly<T>;
   }
@@ -175,7 +175,7 @@ export class StateCell<T> implements State<T>, ChangedState, DeclaredState {
   }
 
   #remember(): void {
-    if (!this.#activation.host.services.settings.checkState) return;
+    if (!this.#activation.host.type.checksState) return;
     this.#checked = undefined;
     this.#checked = this.#bytes(this.#current());
   }
@@ -202,7 +202,7 @@ export class StateCell<T> implements State<T>, ChangedState, DeclaredState {
         cause,
       });
     }
-    const { stores } = host.services;
+    const { stores } = host.type.storage;
     const missing = missingStore(stores, this.#options?.store) ?? missingStore(stores, stored?.[3]);
     if (missing !== undefined) throw missing;
     return stored;

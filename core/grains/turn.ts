@@ -1,16 +1,16 @@
-import { MillraceError } from '../errors.ts';
+import type { MillraceError } from '../errors.ts';
 import { isThenable } from '../waiting.ts';
-import { isOverdue, timeoutOf } from './deadlines.ts';
-import { noteFailure, noteUnconfirmed, storeHoldup } from './holdups.ts';
+import { noteFailure } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import type { CommitWaiter } from './ledger.ts';
 import { Work } from './work.ts';
 
 /** Work that runs one function atomically, and reports how it went once all before it is durable. */
 export abstract class Turn extends Work implements CommitWaiter {
+  /** When the scheduler first saw its reply waiting for the store, or 0. */
+  unconfirmedSince = 0;
   #outcome: unknown;
   #threw = false;
-  #unconfirmedSince = 0;
 
   protected abstract run(host: GrainHost): unknown;
   protected abstract resolve(result: unknown): void;
@@ -89,14 +89,6 @@ export abstract class Turn extends Work implements CommitWaiter {
     if (!this.#report()) return;
     noteFailure(this, error);
     this.reject(error);
-  }
-
-  checkDeadline(now: number, host: GrainHost): void {
-    this.#unconfirmedSince ||= now;
-    noteUnconfirmed(host, now - this.#unconfirmedSince);
-    if (this.stage === 'over' || !isOverdue(host, this, now)) return;
-    const message = `${this.title} on ${host.label} ran, but the store has not confirmed it within ${timeoutOf(host, this)} ms. It may still commit.`;
-    this.fail(new MillraceError('TIMEOUT', message, { cause: storeHoldup(host) }));
   }
 
   #report(): boolean {

@@ -2,7 +2,8 @@ import { MillraceError } from '../errors.ts';
 import type { RequestContext } from '../values/request-context.ts';
 import { awaitedByTurn } from './call-site.ts';
 import type { Parent } from './cycles.ts';
-import { Draft } from './draft.ts';
+import type { Draft } from './draft.ts';
+import type { Section } from './grain-record.ts';
 import type { Awaited } from './holdups.ts';
 import type { GrainHost } from './host.ts';
 import type { Ledger } from './ledger.ts';
@@ -80,6 +81,11 @@ export abstract class Work {
     return this.#group === undefined ? this.#draft : this.#group.draft;
   }
 
+  /** A section of the record, the turn's own changes included. */
+  read<T>(section: Section<T>): T {
+    return (this.changes ?? this.ledger.record).get(section);
+  }
+
   /** Where the turn's changes go. It throws once the turn is over, so that a late change is never stored. */
   draft(): Draft {
     if (this.host === undefined) throw outsideTurn();
@@ -91,7 +97,7 @@ export abstract class Work {
         `${this.title} on ${this.host.label} is read-only, and cannot change anything.`,
       );
     if (this.#group?.spoiled !== undefined) throw this.#group.spoiled.error;
-    return this.#hold(new Draft(this.ledger.record)) as Draft;
+    return this.#hold(this.ledger.newDraft()) as Draft;
   }
 
   /** Gives false if the other turn's changes are already lost. */
@@ -105,7 +111,7 @@ export abstract class Work {
   /** With `checkState`, throws if a state was changed through its `value`. */
   checkState(): void {
     const { host } = this;
-    if (host?.services.settings.checkState && host.active) host.activation.checkState();
+    if (host?.type.checksState && host.active) host.activation.checkState();
   }
 
   /** What the turn waits on, once the grain's code has given it a promise. */

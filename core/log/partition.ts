@@ -20,24 +20,16 @@ interface Follower {
   readonly position: number;
 }
 
-/** How many bytes of events all of a silo's laggards hold, and may hold. */
-export interface LaggardBytes {
-  held: number;
-  readonly limit: number;
-}
-
 export interface PartitionOptions {
   readonly log: Log;
   readonly origin: Origin;
   readonly outage: Outage;
   readonly bufferSize: number;
-  readonly laggardBytes: LaggardBytes;
   /** How far back a caller's id is checked, unless the log refuses duplicates itself. */
   readonly idWindow: number | undefined;
   readonly indexesStreams: boolean;
   readonly closed: AbortSignal;
   onAppend(count: number): void;
-  onFull(): void;
   /** The log has lost the offsets from `end` up to `reached`, and goes on from there. */
   onCut(end: number, reached: number): void;
   /** The error for a loss that only an administrator can accept. */
@@ -51,12 +43,9 @@ export class Partition {
   readonly appender: Appender;
   readonly lineage: Lineage;
   readonly bufferSize: number;
-  readonly laggardBytes: LaggardBytes;
   readonly indexesStreams: boolean;
   /** A fresh reading, shared by all who ask at once. */
   readonly bounds: () => Promise<LogBounds>;
-  /** Hears that a track can deal no more until some commits are done. */
-  readonly onFull: () => void;
   /** Notified when the live feed moves. */
   readonly moved = new Condition();
   /** How far the live feed has been read. */
@@ -74,9 +63,7 @@ export class Partition {
     this.#options = options;
     this.number = origin.partition;
     this.origin = origin;
-    this.onFull = options.onFull;
     this.bufferSize = options.bufferSize;
-    this.laggardBytes = options.laggardBytes;
     this.#recent = new RecentEvents(0, options.bufferSize);
     this.indexesStreams = options.indexesStreams;
     this.appender = new Appender(log, this.number, outage, options.onAppend);

@@ -1,3 +1,5 @@
+import { MillraceError } from '../errors.ts';
+import type { StreamId } from '../ports/log.ts';
 import type { Token } from './token.ts';
 
 /** Where a subscription begins. Give at most one. */
@@ -19,4 +21,30 @@ export type Epochs = readonly (readonly [partition: number, epoch: number])[];
 export function startIn(starts: Starts, partition: number): number | undefined {
   for (const start of starts) if (start[0] === partition) return start[1];
   return undefined;
+}
+
+/** Turns what a subscriber asks for into positions in one provider's log. */
+export interface Positions {
+  /** Where a subscription that is made now begins. */
+  resolveStart(stream: StreamId, options: StartOptions): Promise<Starts>;
+  /** What tells later whether the log still holds all that lay before these positions. */
+  epochsOf(starts: Starts): Epochs | undefined;
+  /** The same positions, each moved back to where the log was cut if it has lost its tail since. */
+  surviving(starts: Starts, epochs: Epochs | undefined): Promise<Starts>;
+  /** The partitions that may hold a stream's events, those that were added a moment ago included. */
+  currentPartitionsOf(stream: StreamId): Promise<number[]>;
+}
+
+/** For a provider that stores nothing. */
+export function noPositions(provider: string): Positions {
+  return {
+    async resolveStart(_stream, { from = 'latest', after, last }) {
+      if (from === 'latest' && after === undefined && last === undefined) return [];
+      const message = `"${provider}" is a simple provider, which stores nothing and cannot rewind. Use a durable one.`;
+      throw new MillraceError('NOT_SUPPORTED', message);
+    },
+    epochsOf: () => undefined,
+    surviving: async (starts) => starts,
+    currentPartitionsOf: async () => [],
+  };
 }

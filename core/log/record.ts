@@ -95,10 +95,10 @@ export function extrasOf(
 
 /** Refuses what the channel's provider would drop. */
 export function assertWritable(
-  channel: { readonly name: string; readonly provider?: Pick<DurableProvider, 'writes'> },
+  channel: { readonly name: string; readonly writes: DurableProvider['writes'] },
   { headers, tombstone }: RecordExtras,
 ): void {
-  const writes = channel.provider?.writes;
+  const { writes } = channel;
   const missing = headers && !writes?.headers ? 'headers' : tombstone && !writes?.tombstones ? 'tombstones' : undefined;
   if (missing !== undefined)
     throw new MillraceError('NOT_SUPPORTED', `The provider "${channel.name}" cannot write ${missing}.`);

@@ -1,8 +1,9 @@
+import { hashKey } from '../hashing.ts';
 import { recordKeys } from '../storage/layout.ts';
 import { type Records, UNCHANGED } from '../storage/records.ts';
 import { coalesce } from '../waiting.ts';
 import { Assignment } from './assignment.ts';
-import { checkJoin, emptyTable, type Member, type Table, withMembers } from './table.ts';
+import { checkJoin, emptyTable, type Member, type Table, tracksOf, withMembers } from './table.ts';
 import { type Beat, type Beats, Watch } from './watch.ts';
 
 export type Report = Omit<Beat, 'count' | 'condemned'>;
@@ -31,7 +32,7 @@ export class Membership {
   /** One round: beat, read the table and the others' beats, and evict the silent. It begins after the call. */
   readonly round: () => Promise<void> = coalesce(() => this.#round());
   readonly #world: Surroundings;
-  readonly #blank: Table;
+  #blank: Table;
 
   /** `partitions` shapes the table if this is the service's first silo. */
   constructor(world: Surroundings, partitions: number) {
@@ -46,6 +47,41 @@ export class Membership {
 
   get joined(): boolean {
     return this.assignment.id !== '';
+  }
+
+  /** The fencing number of all that the silo writes now. */
+  get fence(): number {
+    return this.table.version;
+  }
+
+  get others(): Member[] {
+    return this.table.members.filter(({ id }) => id !== this.assignment.id);
+  }
+
+  shardOf(key: string): number {
+    return hashKey(key) % this.table.shards.length;
+  }
+
+  /** Whether any member has the type's class. */
+  isHosted(type: string): boolean {
+    return this.table.members.some(({ types }) => types.some(([name]) => name === type));
+  }
+
+  /** The provider's tracks that any member can read. */
+  tracksOf(provider: string): string[] {
+    return [...new Set(this.table.members.flatMap((member) => tracksOf(member, provider)))];
+  }
+
+  /** For a silo that learns only as it starts how many partitions its logs have. It comes before the first round. */
+  shapeFor(partitions: number): void {
+    this.#blank = emptyTable(partitions);
+    this.assignment = new Assignment('', this.#blank);
+  }
+
+  /** Follows the table at least as far as the store has it now. A round that an eviction cuts short may not. */
+  async catchUp(): Promise<void> {
+    const { version = 0 } = (await this.#world.records.get<Table>(recordKeys.service)) ?? {};
+    while (this.table.version < version) await this.round();
   }
 
   /** `alone` is for a store that has made sure that no other silo runs, so the members it lists are dead. */

@@ -1,9 +1,10 @@
 import { MillraceError } from '../errors.ts';
-import { Condition, ignore } from '../waiting.ts';
+import { allFinished, Condition, ignore, recoveryDelayMs, sleep } from '../waiting.ts';
 import type { Connection } from '../wire/connection.ts';
 import { protocolError } from '../wire/frames.ts';
 import { Link } from '../wire/link.ts';
 import type { Security } from '../wire/sockets.ts';
+import type { Membership } from './membership.ts';
 import type { Member } from './table.ts';
 
 /** With the wait before standing down, this is longer than it takes to evict a member that is simply dead. */
@@ -15,13 +16,21 @@ export class Peers {
   /** Notified when a connection opens or ends, or the members change. */
   readonly changed = new Condition();
   readonly #security: Security;
+  readonly #membership: Pick<Membership, 'others' | 'catchUp'>;
+  readonly #closed: AbortSignal;
   readonly #links = new Map<
     string,
     { readonly member: Member; readonly link: Link; troubledSince: number | undefined }
   >();
 
-  constructor(security: Security) {
+  constructor(security: Security, membership: Pick<Membership, 'others' | 'catchUp'>, closed: AbortSignal) {
     this.#security = security;
+    this.#membership = membership;
+    this.#closed = closed;
+  }
+
+  get members(): Member[] {
+    return this.#membership.others;
   }
 
   /** Dials new members, and hangs up on those that have gone, which fails what was waiting for them. */
@@ -67,6 +76,21 @@ export class Peers {
       }
       await this.changed.wait();
     }
+  }
+
+  /** Asks all that have the provider, in a table that is read after this call, until each has answered or is gone. */
+  async tellAll(provider: string, operation: string, payload: unknown): Promise<void> {
+    await this.#membership.catchUp();
+    const tell = async (member: Member): Promise<void> => {
+      for (let failures = 1; this.members.some(({ id }) => id === member.id); failures++) {
+        this.#closed.throwIfAborted();
+        if (await this.ask(member, operation, payload).then(() => true, ignore)) return;
+        await sleep(Math.min(200, recoveryDelayMs(failures)));
+      }
+    };
+    await allFinished(
+      this.members.filter(({ providers, leaving }) => providers.includes(provider) && !leaving).map(tell),
+    );
   }
 
   /** Has every member run a round now, instead of at its next heartbeat. It only saves time, so it may fail. */

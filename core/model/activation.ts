@@ -1,52 +1,52 @@
 import type { CallOptions } from '../calls/outgoing.ts';
 import type { Caller } from '../calls/reference.ts';
+import type { Observers } from '../delivery/observers.ts';
 import { MillraceError, quote } from '../errors.ts';
-import { FailedTurns, leftOver } from '../grains/failed-turns.ts';
-import { outboxHoldup, storeHoldup, waitingFor } from '../grains/holdups.ts';
+import type { DeactivationReason } from '../grains/activation.ts';
+import { Activation } from '../grains/activation.ts';
+import { waitingFor } from '../grains/holdups.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { Ledger } from '../grains/ledger.ts';
 import { type DeclaredState, type State, StateCell, type StateOptions } from '../grains/state.ts';
 import { FEW_STATES } from '../grains/state-list.ts';
 import { runAs, startTracking } from '../grains/turn-identity.ts';
-import { outsideTurn, type Work } from '../grains/work.ts';
 import { Sequencer } from '../log/sequencer.ts';
-import { bound, shape } from '../options.ts';
+import { bound, longName, shape } from '../options.ts';
+import type { Remindable } from '../reminders/reminders.ts';
+import type { ReminderTick } from '../reminders/section.ts';
 import { type Definition, definitionOf, type StreamDefinition } from '../schemas/definition.ts';
-import { type Commander, execute } from '../subscriptions/grain-subscriptions.ts';
-import { subscriptionName } from '../subscriptions/subscription.ts';
+import type { Commander } from '../subscriptions/grain-subscriptions.ts';
 import type { ClassRegistry, GrainAddress } from '../values/context.ts';
 import { type Key, keyText } from '../values/keys.ts';
-import { type DeactivationReason, Grain, type GrainClass, type GrainContext } from './grain.ts';
+import type { GrainClass, GrainContext } from './grain.ts';
+import { Grain } from './grain.ts';
+import type { GrainProgram } from './grain-program.ts';
 import type { GrainRef } from './grain-ref.ts';
 import type { GrainStream } from './grain-stream.ts';
-import { GuardedStream } from './guarded-stream.ts';
+import { GrainStreamHandle } from './grain-stream.ts';
 import { interceptObserver } from './interceptors.ts';
 import { isObserver, Observation, type ObserveOptions, type Observer } from './observer.ts';
 import { ActivationRuntime } from './runtime.ts';
 
-const observeOptions = shape({ name: subscriptionName, timeoutMs: bound });
+const observeOptions = shape({ name: longName, timeoutMs: bound });
 
 /** The names of the states, for an activation that has too many to search. */
-const stateNames = new WeakMap<Activation, Set<string>>();
+const stateNames = new WeakMap<GrainActivation, Set<string>>();
 
 /** One life of a grain in memory: the user's instance, its states and its observers. */
-export class Activation implements GrainContext, Caller {
-  readonly host: GrainHost;
-  readonly ledger: Ledger;
+export class GrainActivation extends Activation implements GrainContext, Caller, Observers, Remindable {
+  readonly program: GrainProgram;
   instance!: Grain;
-  /** Missing until one of its turns throws. */
-  failedTurns: FailedTurns | undefined;
-  #fault: 'none' | 'discarded' | 'forsaken' = 'none';
-  #ended = false;
+
   // The newest of each, which leads to the rest. Most grains have one, and an array round it would weigh as much again.
   #state: DeclaredState | undefined;
   #observation: Observation | undefined;
   #runtime: ActivationRuntime | undefined;
   #sequencer: Sequencer | undefined;
 
-  constructor(host: GrainHost, ledger: Ledger) {
-    this.host = host;
-    this.ledger = ledger;
+  constructor(host: GrainHost, ledger: Ledger, program: GrainProgram) {
+    super(host, ledger);
+    this.program = program;
   }
 
   get key(): string {
@@ -64,23 +64,8 @@ export class Activation implements GrainContext, Caller {
     return this.#sequencer;
   }
 
-  /** It is not to be collected as idle yet. */
-  get lingers(): boolean {
+  override get lingers(): boolean {
     return this.#runtime?.lingers === true;
-  }
-
-  get live(): boolean {
-    return !this.#ended && !this.discarded;
-  }
-
-  /** What it holds in memory can no longer be trusted. It is dropped as soon as no turn is running. */
-  get discarded(): boolean {
-    return this.#fault !== 'none';
-  }
-
-  /** It was discarded while a turn's code may still have been running, so it may not even make calls. */
-  get forsaken(): boolean {
-    return this.#fault === 'forsaken';
   }
 
   get classes(): ClassRegistry {
@@ -92,11 +77,16 @@ export class Activation implements GrainContext, Caller {
   }
 
   call(address: GrainAddress, method: string, args: unknown[], options: CallOptions | undefined): Promise<unknown> {
-    return this.host.call(address, method, args, options, this);
+    return this.program.dispatcher.fromGrain(this.host, address, method, args, options, this);
   }
 
   construct(): void {
-    this.instance = this.host.type.instantiate(this);
+    this.instance = this.program.instantiate(this);
+  }
+
+  override start(): unknown {
+    this.construct();
+    return this.instance.onActivate();
   }
 
   /** Changes this grain's subscriptions within whichever of its turns is running. */
@@ -105,12 +95,11 @@ export class Activation implements GrainContext, Caller {
       const turn = this.turn();
       const holdup = (): MillraceError =>
         new MillraceError('LOG_UNAVAILABLE', `${this.host.label} is waiting for a change of its subscriptions.`);
-      return waitingFor(turn, execute(turn, command), holdup);
+      return waitingFor(turn, this.program.subscriptions.execute(turn, command), holdup);
     };
   }
 
-  /** The activation's last turn. */
-  async deactivate(reason: DeactivationReason): Promise<void> {
+  override async deactivate(reason: DeactivationReason): Promise<void> {
     try {
       if (this.#runtime !== undefined) await this.#runtime.flush();
     } finally {
@@ -118,16 +107,7 @@ export class Activation implements GrainContext, Caller {
     }
   }
 
-  discard(): void {
-    if (this.#fault === 'none') this.#fault = 'discarded';
-  }
-
-  forsake(): void {
-    this.#fault = 'forsaken';
-  }
-
-  /** Runs the last hook of a discarded activation, which is no turn. */
-  async release(): Promise<void> {
+  override async release(): Promise<void> {
     const hook = (): void | Promise<void> => this.instance.onDeactivate('discarded');
     if (!this.forsaken || this.instance.onDeactivate === Grain.prototype.onDeactivate) return hook();
     const stopTracking = startTracking();
@@ -138,36 +118,16 @@ export class Activation implements GrainContext, Caller {
     }
   }
 
-  /** The turn may have left code running, which must not become a part of a later one. */
-  threw(turn: Work): void {
-    if (turn.access === 'lifecycle') {
-      this.forsake();
-    } else {
-      this.failedTurns ??= new FailedTurns(this.host.label, this.host.services.logger);
-      this.failedTurns.add(turn);
-    }
+  remind(tick: ReminderTick): unknown {
+    return this.runtime.remind(tick);
   }
 
-  /** For what needs no turn, and yet would act in a later one. */
-  refuseFailedTurns(): void {
-    if (this.host.isLeftOver(this)) throw leftOver(this.host.label);
-  }
-
-  end(): void {
-    this.#ended = true;
+  override end(): void {
+    super.end();
     this.#runtime?.end();
-    this.failedTurns?.end();
   }
 
-  /** The running turn, for code that is about to change something. */
-  turn(): Work {
-    const { current } = this.host;
-    if (current === undefined || !this.live) throw this.ledger.failure ?? outsideTurn();
-    return current;
-  }
-
-  /** Throws if a state was changed through its `value`. */
-  checkState(): void {
+  override checkState(): void {
     for (let cell = this.#state; cell !== undefined; cell = cell.earlier) cell.check();
   }
 
@@ -188,7 +148,7 @@ export class Activation implements GrainContext, Caller {
   observe<T>(stream: StreamDefinition<T>, observer: Observer<T>, options?: ObserveOptions): void {
     if (options !== undefined) observeOptions(options, 'observe options');
     const definition = definitionOf(stream);
-    const chain = this.host.type.chains.delivery;
+    const chain = this.program.chains.delivery;
     const intercepted =
       chain.length > 0 && isObserver(observer) ? interceptObserver(chain, this.host.address, observer) : observer;
     const added = new Observation(definition, intercepted, options);
@@ -220,26 +180,11 @@ export class Activation implements GrainContext, Caller {
   }
 
   stream<T>(stream: StreamDefinition<T>, key: Key): GrainStream<T> {
-    return new GuardedStream(this, this.host.services.channels.locate(stream, keyText(key)));
+    return new GrainStreamHandle(this, this.program.channels.locate(stream, keyText(key)));
   }
 
   grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>> {
-    return this.host.services.catalog.grain(type, key, this) as GrainRef<InstanceType<C>>;
-  }
-
-  async commit(): Promise<void> {
-    const { host, ledger } = this;
-    const turn = this.turn();
-    if (turn.access === 'sealed') {
-      throw new MillraceError(
-        'NOT_SUPPORTED',
-        'commit() is for calls. An event or a reminder, and its changes, commit together when its handler returns.',
-      );
-    }
-    turn.keepChanges();
-    const durable = new Promise<void>((committed, lost) => ledger.whenDurable({ committed, lost }));
-    await waitingFor(turn, durable, () => storeHoldup(host));
-    if (ledger.outboxFull) await waitingFor(turn, ledger.whenRoom(), () => outboxHoldup(host));
+    return this.program.references.grain(type, key, this) as GrainRef<InstanceType<C>>;
   }
 
   #claimName(name: string): boolean {

@@ -1,6 +1,6 @@
-import { sendErrand } from '../grains/router.ts';
+import type { Channels } from '../delivery/channels.ts';
+import type { SendRequest } from '../grains/router.ts';
 import type { StreamDefinition } from '../schemas/definition.ts';
-import type { Services } from '../silo/services.ts';
 import {
   type Command,
   type Commander,
@@ -14,6 +14,7 @@ import { type Key, keyText } from '../values/keys.ts';
 import { abortable, type WaitOptions, waitOptions } from '../waiting.ts';
 import type { GrainRef } from './grain-ref.ts';
 import { addressOf } from './grain-ref.ts';
+import type { OutsideParts } from './silo-stream.ts';
 
 /** Any grain's explicit subscriptions. Each change is a turn of that grain, which is not activated for it. */
 export interface Subscriptions {
@@ -23,14 +24,18 @@ export interface Subscriptions {
   add(grain: GrainRef, stream: StreamDefinition, key: Key, options?: SubscribeOptions): Promise<GrainSubscription>;
 }
 
-export function subscriptionsOf(services: Services): Subscriptions {
+export function subscriptionsOf(
+  send: SendRequest,
+  channels: Channels,
+  { values, lifetime }: OutsideParts,
+): Subscriptions {
   const commanderOf =
     (grain: GrainRef): Commander =>
     async (command) => {
-      services.assertRunning();
-      const payload = encodeValue(command, services.classes, 'options');
-      const reply = await sendErrand(services, addressOf(grain), { operation: 'administer', payload });
-      return decodeValue(reply as Uint8Array, services.outside) as Description[];
+      lifetime.assertRunning();
+      const payload = encodeValue(command, values.classes, 'options');
+      const reply = await send(addressOf(grain), { operation: 'administer', payload });
+      return decodeValue(reply as Uint8Array, values) as Description[];
     };
   const handles = async (
     grain: GrainRef,
@@ -47,7 +52,7 @@ export function subscriptionsOf(services: Services): Subscriptions {
     },
     async add(grain, stream, key, options = {}) {
       subscribeOptions(options, 'subscribe options');
-      const { channel, id } = services.channels.locate(stream, keyText(key));
+      const { channel, id } = channels.locate(stream, keyText(key));
       const { signal, ...rest } = options;
       return (
         await handles(grain, { action: 'add', stream: { provider: channel.name, ...id }, options: rest }, signal)

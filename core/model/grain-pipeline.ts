@@ -2,7 +2,7 @@ import type { Observable, SchedulerAction, SchedulerLike, Subject, Subscription 
 import { messageOf } from '../errors.ts';
 import { perform } from '../grains/task-turn.ts';
 import { ignore } from '../waiting.ts';
-import type { Activation } from './activation.ts';
+import type { GrainActivation } from './activation.ts';
 import type { ObserverObject } from './observer.ts';
 import { rxjs } from './reactive.ts';
 
@@ -10,7 +10,7 @@ type Operators<T, R> = (items: Observable<T>, scheduler: SchedulerLike) => Obser
 
 /** Runs a grain's events through RxJS operators, and awaits the handler of what comes out, all within its turns. */
 export class GrainPipeline<T, R> implements ObserverObject<T>, SchedulerLike {
-  readonly #activation: Activation;
+  readonly #activation: GrainActivation;
   readonly #operators: Operators<T, R>;
   readonly #handler: (value: R) => unknown;
   readonly #outputs: R[] = [];
@@ -19,7 +19,7 @@ export class GrainPipeline<T, R> implements ObserverObject<T>, SchedulerLike {
   #failure: { error: unknown } | undefined;
   #inTurn = false;
 
-  constructor(activation: Activation, operators: Operators<T, R>, handler: (value: R) => unknown) {
+  constructor(activation: GrainActivation, operators: Operators<T, R>, handler: (value: R) => unknown) {
     this.#activation = activation;
     this.#operators = operators;
     this.#handler = handler;
@@ -66,7 +66,7 @@ export class GrainPipeline<T, R> implements ObserverObject<T>, SchedulerLike {
     action.schedule = (nextState, nextDelayMs = 0) => {
       cancel();
       const run = (): void => this.#inOwnTurn(() => action.closed || work.call(action, nextState as S));
-      if (!action.closed) cancel = this.#activation.host.services.clock.after(nextDelayMs, run);
+      if (!action.closed) cancel = this.#activation.program.clock.after(nextDelayMs, run);
       return action;
     };
     return action.schedule(state, delayMs);
@@ -110,7 +110,7 @@ export class GrainPipeline<T, R> implements ObserverObject<T>, SchedulerLike {
     if (!activation.live) return;
     const options = { activate: false, background: true, title: 'An operator' };
     perform(host, options, () => (activation.live ? this.#step(push) : undefined)).catch((error: unknown) =>
-      host.services.logger.error(
+      host.type.logger.error(
         { grain: host.label, error: messageOf(error) },
         'A pipeline failed outside a delivery, so it is not retried.',
       ),

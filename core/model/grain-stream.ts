@@ -1,4 +1,5 @@
 import type { Channel } from '../delivery/channel.ts';
+import type { StreamLocation } from '../delivery/channels.ts';
 import { MillraceError } from '../errors.ts';
 import type { Publication } from '../log/publication.ts';
 import { assertWritable } from '../log/record.ts';
@@ -7,10 +8,10 @@ import { type Description, type GrainSubscription, handleOf } from '../subscript
 import type { SubscribeOptions } from '../subscriptions/subscription.ts';
 import type { GrainAddress, ValueContext } from '../values/context.ts';
 import type { RequestContext } from '../values/request-context.ts';
-import type { Activation } from './activation.ts';
+import type { GrainActivation } from './activation.ts';
 import type { Chains } from './interceptors.ts';
 import { isObserver } from './observer.ts';
-import type { PublishOptions, StreamLocation } from './publisher.ts';
+import type { PublishOptions } from './publisher.ts';
 import { Publisher } from './publisher.ts';
 
 /**
@@ -31,10 +32,10 @@ export interface GrainStream<T> {
 }
 
 export class GrainStreamHandle<T> extends Publisher<T, void, void> implements GrainStream<T> {
-  readonly #activation: Activation;
+  readonly #activation: GrainActivation;
   readonly #channel: Channel;
 
-  constructor(activation: Activation, location: StreamLocation) {
+  constructor(activation: GrainActivation, location: StreamLocation) {
     super(location);
     this.#activation = activation;
     this.#channel = location.channel;
@@ -53,7 +54,7 @@ export class GrainStreamHandle<T> extends Publisher<T, void, void> implements Gr
   }
 
   protected override get chain(): Chains['publish'] {
-    return this.#activation.host.type.chains.publish;
+    return this.#activation.program.chains.publish;
   }
 
   protected override get from(): GrainAddress {
@@ -61,6 +62,8 @@ export class GrainStreamHandle<T> extends Publisher<T, void, void> implements Gr
   }
 
   protected override send(publication: Publication): Promise<void> {
+    // A failed turn's code cannot publish, even where a publish needs no turn.
+    this.#activation.refuseFailedTurns();
     if (publication.extras !== undefined) assertWritable(this.#channel, publication.extras);
     return this.#channel.publishFromGrain(publication, this.#activation);
   }

@@ -1,23 +1,17 @@
 import type { Placement } from '../cluster/placement.ts';
 import { noteGrainBase } from '../copies.ts';
 import { MillraceError } from '../errors.ts';
+import type { DeactivationReason } from '../grains/activation.ts';
 import type { State, StateOptions } from '../grains/state.ts';
 import type { StreamDefinition } from '../schemas/definition.ts';
 import type { ImplicitSubscription } from '../subscriptions/implicit.ts';
 import type { Key } from '../values/keys.ts';
 import type { GrainRef } from './grain-ref.ts';
+import type { GrainRuntime } from './grain-runtime.ts';
 import type { GrainStream } from './grain-stream.ts';
 import type { Interceptors } from './interceptors.ts';
 import type { MethodOptions } from './method-table.ts';
 import type { ObserveOptions, Observer } from './observer.ts';
-import type { GrainRuntime } from './runtime.ts';
-
-/**
- * Why an activation ends: it was unused for `idleMs`, it called `deactivateOnIdle`, another needs its place under
- * `maxActivations`, the silo is stopping, the grain now belongs on another silo, or a turn timed out or failed to
- * commit. In that last case, `'discarded'`, nothing more can be stored.
- */
-export type DeactivationReason = 'idle' | 'requested' | 'capacity' | 'shutdown' | 'moved' | 'discarded';
 
 /** A grain type's `static options`, which override the silo's. */
 export interface GrainOptions {

@@ -1,7 +1,9 @@
 import type { Method } from '../calls/method.ts';
 import { isProbe } from '../calls/reference.ts';
+import type { OpenStreams } from '../calls/streaming.ts';
 import { NEXT, RETURN } from '../calls/streaming.ts';
 import { MillraceError, quote } from '../errors.ts';
+import type { Activation } from '../grains/activation.ts';
 import { bound, flag, shape, suggest } from '../options.ts';
 import { Grain, type GrainClass, RESERVED_MEMBERS } from './grain.ts';
 
@@ -36,6 +38,15 @@ export function redefined(type: GrainClass, member: string): MillraceError {
   );
 }
 
+/** What a method needs of the activations that `GrainProgram` makes. */
+interface Target {
+  readonly instance: Grain;
+  readonly runtime: { readonly streams: OpenStreams };
+}
+
+const own = (activation: Activation): Target => activation as Activation & Target;
+const streamsOf = (activation: Activation): OpenStreams => own(activation).runtime.streams;
+
 export function methodsOf(type: GrainClass): Map<string, Method> {
   const bodies = callableBodies(type);
   const { methods: options = {}, reentrant, statelessWorkers = 1 } = type.options ?? {};
@@ -61,7 +72,7 @@ export function methodsOf(type: GrainClass): Map<string, Method> {
     const access = interleave ? (readOnly ? 'peek' : 'interleave') : readOnly ? 'read' : reentrant ? 'shared' : 'alone';
     const common = { name, access, oneWay, immutable, timeoutMs, step: false } as const;
     if (Reflect.get(body, Symbol.toStringTag) !== 'AsyncGeneratorFunction') {
-      methods.set(name, { ...common, invoke: (activation, args) => body.apply(activation.instance, args) });
+      methods.set(name, { ...common, invoke: (activation, args) => body.apply(own(activation).instance, args) });
       continue;
     }
     if (oneWay || statelessWorkers > 1) {
@@ -72,19 +83,23 @@ export function methodsOf(type: GrainClass): Map<string, Method> {
     }
     methods.set(name, {
       ...common,
-      invoke: ({ runtime, instance }, args, turn) =>
-        runtime.streams.open(args, turn, (own) => body.apply(instance, own) as AsyncGenerator),
+      invoke: (activation, args, turn) =>
+        streamsOf(activation).open(
+          args,
+          turn,
+          (given) => body.apply(own(activation).instance, given) as AsyncGenerator,
+        ),
     });
     methods.set(name + NEXT, {
       ...common,
       step: true,
-      invoke: ({ runtime }, [id], turn) => runtime.streams.next(id, turn),
+      invoke: (activation, [id], turn) => streamsOf(activation).next(id, turn),
     });
     methods.set(name + RETURN, {
       ...common,
       step: true,
-      invoke: ({ runtime }, [id]) => runtime.streams.close(id),
-      arrive: (host, [id]) => host.active && host.activation.runtime.streams.abort(id),
+      invoke: (activation, [id]) => streamsOf(activation).close(id),
+      arrive: (host, [id]) => host.active && streamsOf(host.activation).abort(id),
     });
   }
   return methods;

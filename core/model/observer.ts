@@ -1,3 +1,4 @@
+import type { Handler } from '../delivery/observers.ts';
 import { giveUp } from '../delivery/retries.ts';
 import { itemSpan } from '../delivery/spans.ts';
 import { MillraceError } from '../errors.ts';
@@ -36,11 +37,8 @@ export interface ObserveOptions {
   readonly timeoutMs?: number | undefined;
 }
 
-/** Takes events from a lane: an observer in this process, or a client's stand-in. */
-export type Receiver = Pick<Observation, 'span' | 'deliver'>;
-
 /** An observer, with the definition whose schema shapes its items. Its methods return what the handler returns. */
-export class Observation {
+export class Observation implements Handler {
   readonly definition: Definition;
   readonly name: string | undefined;
   readonly timeoutMs: number | undefined;

@@ -1,5 +1,4 @@
 import { runChain } from '../calls/chain.ts';
-import type { Channel } from '../delivery/channel.ts';
 import { MillraceError } from '../errors.ts';
 import { asciiJson } from '../log/entry-codec.ts';
 import type { Publication } from '../log/publication.ts';
@@ -34,11 +33,6 @@ export interface PublishOptions {
   readonly tombstone?: boolean | undefined;
   /** Stops the wait. The event may be published all the same. */
   readonly signal?: AbortSignal | undefined;
-}
-
-/** One stream, with the channel of its provider. */
-export interface StreamLocation extends DefinedStream {
-  readonly channel: Channel;
 }
 
 export const publishOptions = shape({

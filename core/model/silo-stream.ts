@@ -1,11 +1,12 @@
 import type { Observable } from 'rxjs';
-import { OutsideSubscription, type Subscription } from '../delivery/outside-subscription.ts';
+import type { StreamLocation } from '../delivery/channels.ts';
+import type { Subscription } from '../delivery/outside-subscription.ts';
 import type { MillraceError } from '../errors.ts';
+import type { Lifetime } from '../lifetime.ts';
 import type { Publication } from '../log/publication.ts';
 import { assertWritable } from '../log/record.ts';
 import type { Sequencer } from '../log/sequencer.ts';
 import type { Token } from '../log/token.ts';
-import type { Services } from '../silo/services.ts';
 import type { SubscribeOptions } from '../subscriptions/subscription.ts';
 import type { ValueContext } from '../values/context.ts';
 import { ignore, type WaitOptions } from '../waiting.ts';
@@ -13,7 +14,7 @@ import { EventIterator, type StreamItem } from './event-iterator.ts';
 import type { Chains } from './interceptors.ts';
 import { Observation, type Observer } from './observer.ts';
 import { publishFrom, type Source } from './publish-from.ts';
-import type { PublishOptions, StreamLocation } from './publisher.ts';
+import type { PublishOptions } from './publisher.ts';
 import { Publisher } from './publisher.ts';
 import { type Listen, toObservable } from './reactive.ts';
 
@@ -63,17 +64,24 @@ export abstract class OutsideStream<T> extends Publisher<T, Token, Token[]> impl
   }
 }
 
+/** Code outside grains, on a silo. */
+export interface OutsideParts {
+  readonly values: ValueContext;
+  readonly chain: Chains['publish'];
+  readonly lifetime: Lifetime;
+}
+
 export class SiloStream<T> extends OutsideStream<T> {
   declare protected readonly location: StreamLocation;
-  readonly #services: Services;
+  readonly #parts: OutsideParts;
 
-  constructor(services: Services, location: StreamLocation) {
+  constructor(parts: OutsideParts, location: StreamLocation) {
     super(location);
-    this.#services = services;
+    this.#parts = parts;
   }
 
   protected override get values(): ValueContext {
-    return this.#services.outside;
+    return this.#parts.values;
   }
 
   protected override get sequencer(): Sequencer {
@@ -81,16 +89,16 @@ export class SiloStream<T> extends OutsideStream<T> {
   }
 
   protected override get chain(): Chains['publish'] {
-    return this.#services.settings.chains.publish;
+    return this.#parts.chain;
   }
 
   protected override send(publication: Publication): Promise<unknown> {
-    this.#services.assertRunning();
+    this.#parts.lifetime.assertRunning();
     if (publication.extras !== undefined) assertWritable(this.location.channel, publication.extras);
     return this.location.channel.publish(publication);
   }
 
   protected override get listen(): Listen {
-    return (listener, options) => OutsideSubscription.open(this.#services, this.location, listener, options);
+    return (listener, options) => this.location.channel.listen(this.location.id, listener, options);
   }
 }

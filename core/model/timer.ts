@@ -2,7 +2,7 @@ import { MillraceError, messageOf } from '../errors.ts';
 import { perform } from '../grains/task-turn.ts';
 import { callable, flag, integer, shape } from '../options.ts';
 import { ignore } from '../waiting.ts';
-import type { Activation } from './activation.ts';
+import type { GrainActivation } from './activation.ts';
 
 /** When a timer runs. Give `delayMs`, `intervalMs` or both. */
 export interface TimerOptions {
@@ -24,14 +24,14 @@ const timerOptions = shape({ delayMs: integer(0), intervalMs: integer(1), keepAl
 
 /** Runs a callback in turns of its own. A throw undoes that turn and is logged, and the timer goes on. */
 export class ActivationTimer implements Timer {
-  readonly #activation: Activation;
+  readonly #activation: GrainActivation;
   readonly #callback: () => unknown;
   readonly #options: TimerOptions;
   readonly #all: Set<Timer>;
   #stop: () => void = ignore;
 
   /** It is in `all` for as long as it may still run. */
-  constructor(activation: Activation, callback: () => unknown, options: TimerOptions, all: Set<Timer>) {
+  constructor(activation: GrainActivation, callback: () => unknown, options: TimerOptions, all: Set<Timer>) {
     callable(callback, "A timer's callback");
     timerOptions(options, 'timer options');
     const delayMs = options.delayMs ?? options.intervalMs;
@@ -55,17 +55,17 @@ export class ActivationTimer implements Timer {
   }
 
   #wait(delayMs: number): void {
-    this.#stop = this.#activation.host.services.clock.after(delayMs, () => void this.#run());
+    this.#stop = this.#activation.program.clock.after(delayMs, () => void this.#run());
   }
 
   async #run(): Promise<void> {
     const { host } = this.#activation;
     const { intervalMs, keepAlive } = this.#options;
     // A stopping silo waits for its grains to fall quiet, which a quick timer would never let happen.
-    if (!this.#wanted || host.services.stopping.aborted) return;
+    if (!this.#wanted || host.type.lifetime.stopping.aborted) return;
     const options = { activate: false, title: 'A timer', background: !keepAlive, access: host.type.plainAccess };
     await perform(host, options, () => (this.#wanted ? this.#callback() : undefined)).catch((error: unknown) =>
-      host.services.logger.error({ grain: host.label, error: messageOf(error) }, 'A timer failed.'),
+      host.type.logger.error({ grain: host.label, error: messageOf(error) }, 'A timer failed.'),
     );
     if (intervalMs !== undefined && this.#wanted) this.#wait(intervalMs);
     else this.cancel();

@@ -1,6 +1,6 @@
 import { hasCode, MillraceError } from '../errors.ts';
 import { abortable, aborted, allFinished, recoveryDelayMs, sleep, until } from '../waiting.ts';
-import type { Services } from './services.ts';
+import type { Assembly } from './assembly.ts';
 
 /** What one silo found: the table's version, the logs' ends, and whether it had nothing to do all along. */
 type Finding = [version: number, ends: number[][], calm: boolean];
@@ -17,29 +17,35 @@ const PASSING = [
 ] as const;
 
 /** Waits until this silo has handled and checkpointed all that the logs hold now. */
-export async function drainPass(services: Services, signal: AbortSignal): Promise<Finding> {
-  const { channels, scheduler, sweeper, ownership, cluster } = services;
+export async function drainPass(silo: Assembly, signal: AbortSignal): Promise<Finding> {
+  const { foundation, cluster, clockCorrection } = silo;
+  const { scheduler, sweeper } = silo.kernel;
+  const { channels } = silo.streams;
   const durable = channels.allDurable;
   const settled = (): boolean =>
-    !sweeper.busy && channels.all.every((channel) => channel.settled) && scheduler.idle && (cluster?.settled ?? true);
-  const failure = (): MillraceError | undefined => durable.find((channel) => channel.failure)?.failure;
+    !sweeper.busy &&
+    !clockCorrection.busy &&
+    channels.all.every((channel) => channel.settled) &&
+    scheduler.idle &&
+    (cluster?.settled ?? true);
+  const failure = (): MillraceError | undefined => durable.find(({ log }) => log.failure)?.log.failure;
 
   let calm = settled();
-  const ends = await abortable(signal, () => Promise.all(durable.map((channel) => channel.gather(signal))));
+  const ends = await abortable(signal, () => Promise.all(durable.map((channel) => channel.log.gather(signal))));
   const done = (): boolean => durable.every((channel, index) => channel.hasHandled(ends[index] ?? [])) && settled();
   calm &&= done();
   const finished = (): boolean => {
-    services.stores.hurry();
+    foundation.stores.hurry();
     return failure() !== undefined || done();
   };
   await until(finished, signal);
   if (failure() !== undefined) throw failure();
   await abortable(signal, () => allFinished(durable.map((channel) => channel.checkpoint())));
-  return [ownership.fence, ends, calm];
+  return [foundation.membership.fence, ends, calm];
 }
 
 /** In a cluster, a type that no silo hosts may only be restarting, so its events are not yet finished with. */
-async function waitsForHost({ leftovers, channels, complaints }: Services): Promise<boolean> {
+async function waitsForHost({ leftovers, streams: { channels, complaints } }: Assembly): Promise<boolean> {
   for (const { name, readers } of channels.allDurable) {
     for (const reader of readers) {
       const [type] = (await leftovers.waitingIn(name, reader))[0] ?? [];
@@ -53,19 +59,18 @@ async function waitsForHost({ leftovers, channels, complaints }: Services): Prom
 }
 
 /** Resolves once two passes in a row, over all silos, find the logs' ends unchanged and nothing left to do. */
-export async function drain(services: Services, signal: AbortSignal): Promise<void> {
-  const { cluster } = services;
+export async function drain(silo: Assembly, signal: AbortSignal): Promise<void> {
+  const { membership, peers } = silo.foundation;
   for (let before: string | undefined, failures = 0; ; ) {
     try {
-      await abortable(signal, async () => cluster?.membership.round());
-      const others =
-        cluster?.others.map((member) => cluster.peers.ask(member, 'drain', undefined) as Promise<Finding>) ?? [];
-      const findings = await abortable(signal, () => Promise.all([drainPass(services, signal), ...others]));
+      await abortable(signal, async () => peers && membership.round());
+      const others = peers?.members.map((member) => peers.ask(member, 'drain', undefined) as Promise<Finding>) ?? [];
+      const findings = await abortable(signal, () => Promise.all([drainPass(silo, signal), ...others]));
       const state = JSON.stringify(findings.map(([version, ends]) => [version, ends]));
       const calm = state === before && findings.every(([version, , calm]) => calm && version === findings[0][0]);
       before = state;
       if (!calm) continue;
-      if (cluster === undefined || !(await abortable(signal, () => waitsForHost(services)))) return;
+      if (peers === undefined || !(await abortable(signal, () => waitsForHost(silo)))) return;
       await sleep(UNHOSTED_CHECK_MS, signal);
     } catch (error) {
       if (signal.aborted) throw aborted(signal);

@@ -1,7 +1,7 @@
 import { type ClusterOptions, clusterOptions } from '../cluster/options.ts';
-import { grainOptionRules } from '../grains/grain-type.ts';
 import { HEAP_BYTES } from '../heap.ts';
 import type { GrainClass } from '../model/grain.ts';
+import { grainOptionRules } from '../model/grain-class.ts';
 import { type ServiceSource, serviceSource } from '../model/injection.ts';
 import { type Chains, type Interceptors, joinChains } from '../model/interceptors.ts';
 import {
@@ -24,7 +24,7 @@ import type { IStreamFilter } from '../ports/filter.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { StreamProvider } from '../ports/provider.ts';
 import type { Store } from '../ports/store.ts';
-import type { RetryOptions } from '../retry.ts';
+import type { RetryOptions, RetrySettings } from '../retry.ts';
 import type { Class } from '../values/context.ts';
 
 /** The options that the core understands. The entry point adds the embedded defaults. */
@@ -109,7 +109,7 @@ export const coreOptionRules = {
 /** The options with their defaults filled in. */
 export interface Settings {
   readonly serviceId: string;
-  readonly retry: { readonly attempts: number; readonly delayMs: number; readonly maxDelayMs: number };
+  readonly retry: RetrySettings;
   readonly callTimeoutMs: number;
   readonly idleMs: number;
   readonly maxActivations: number;

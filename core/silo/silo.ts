@@ -1,20 +1,25 @@
 import type { Callback } from '../calls/callbacks.ts';
 import type { DeadLetters } from '../delivery/dead-letters.ts';
+import { Letters } from '../delivery/dead-letters.ts';
 import { type Diagnostics, diagnosticsOf } from '../diagnostics/diagnostics.ts';
+import { LeftoverRemoval } from '../diagnostics/leftover-removal.ts';
 import type { Leftover } from '../diagnostics/leftovers.ts';
 import { type MillraceError, messageOf } from '../errors.ts';
+import type { Lifetime } from '../lifetime.ts';
 import { type Subscriptions, subscriptionsOf } from '../model/administration.ts';
 import type { GrainClass } from '../model/grain.ts';
 import type { GrainRef } from '../model/grain-ref.ts';
+import type { OutsideParts } from '../model/silo-stream.ts';
 import { SiloStream, type Stream } from '../model/silo-stream.ts';
 import { abortSignal, integer, MAX_TIMER_MS, oneOf, shape, text } from '../options.ts';
 import type { Store } from '../ports/store.ts';
 import type { StreamDefinition } from '../schemas/definition.ts';
 import { type Key, keyText } from '../values/keys.ts';
 import { abortable, deferred, type WaitOptions, waitOptions } from '../waiting.ts';
-import { drain } from './drain.ts';
+import type { Assembly } from './assembly.ts';
+import { assemble } from './assembly.ts';
+import { drain, drainPass } from './drain.ts';
 import { close, start, stop } from './lifecycle.ts';
-import { Services } from './services.ts';
 import type { CoreOptions } from './settings.ts';
 import { type SiloStatus, statusOf } from './status.ts';
 
@@ -63,71 +68,82 @@ class RunningSilo implements Silo {
   readonly deadLetters: DeadLetters;
   readonly subscriptions: Subscriptions;
   readonly diagnostics: Diagnostics;
-  readonly #services: Services;
+  readonly #silo: Assembly;
+  readonly #outside: OutsideParts;
+  readonly #lifetime: Lifetime;
+  readonly #removal: LeftoverRemoval;
   readonly #ended = deferred<MillraceError | undefined>();
   readonly stopped = this.#ended.promise;
   #stopping: Promise<void> | undefined;
 
-  constructor(services: Services) {
-    const { letters } = services;
-    this.#services = services;
+  constructor(silo: Assembly) {
+    const { stores, membership, monitors, settings, lifetime } = silo.foundation;
+    const { send, handlers, format } = silo.kernel;
+    const { channels, letters, replays } = silo.streams;
+    const values = silo.outside;
+    const deadLetters = new Letters({ letters, replays, channels, values, lifetime });
+    this.#silo = silo;
+    this.#lifetime = lifetime;
+    this.#outside = { values, chain: settings.chains.publish, lifetime };
+    this.#removal = new LeftoverRemoval(silo.leftovers, { stores, format, channels, membership }, send);
     this.deadLetters = {
-      list: letters.list.bind(letters),
-      replay: letters.replay.bind(letters),
-      discard: letters.discard.bind(letters),
+      list: deadLetters.list.bind(deadLetters),
+      replay: deadLetters.replay.bind(deadLetters),
+      discard: deadLetters.discard.bind(deadLetters),
     };
-    this.subscriptions = subscriptionsOf(services);
-    this.diagnostics = diagnosticsOf(services);
+    this.subscriptions = subscriptionsOf(send, channels, this.#outside);
+    this.diagnostics = diagnosticsOf({ send, handlers, membership, channels, monitors }, this.#outside);
   }
 
-  static async start(services: Services, signal: AbortSignal | undefined): Promise<Silo> {
-    const silo = new RunningSilo(services);
-    await start(services, signal, (error) => {
-      services.logger.error({ error: messageOf(error) }, 'The silo has lost its place, and stops.');
-      services.beginStopping(error);
-      silo.#stopping ??= close(services).then(() => silo.#ended.resolve(error));
+  static async start(assembly: Assembly, signal: AbortSignal | undefined): Promise<Silo> {
+    const { lifetime, logger } = assembly.foundation;
+    const silo = new RunningSilo(assembly);
+    await start(assembly, signal, (error) => {
+      logger.error({ error: messageOf(error) }, 'The silo has lost its place, and stops.');
+      lifetime.beginStopping(error);
+      silo.#stopping ??= close(assembly).then(() => silo.#ended.resolve(error));
     });
     return silo;
   }
 
-  static servicesOf(silo: Silo): Services {
-    return (silo as RunningSilo).#services;
+  static assemblyOf(silo: Silo): Assembly {
+    return (silo as RunningSilo).#silo;
   }
 
   get address(): string | undefined {
-    return this.#services.cluster?.address;
+    return this.#silo.cluster?.address;
   }
 
   grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>> {
-    return this.#services.catalog.grain(type, key, this.#services.outside) as GrainRef<InstanceType<C>>;
+    return this.#silo.references.grain(type, key, this.#silo.outside) as GrainRef<InstanceType<C>>;
   }
 
   stream<T>(stream: StreamDefinition<T>, key: Key): Stream<T> {
-    return new SiloStream(this.#services, this.#services.channels.locate(stream, keyText(key)));
+    return new SiloStream(this.#outside, this.#silo.streams.channels.locate(stream, keyText(key)));
   }
 
   callback<T extends object>(target: T): Callback<T> {
-    return this.#services.callbacks.local.add(target);
+    return this.#silo.callbacks.local.add(target);
   }
 
   async drain(options: WaitOptions = {}): Promise<void> {
     waitOptions(options, 'drain options');
-    const { stopping } = this.#services;
-    await drain(this.#services, options.signal === undefined ? stopping : AbortSignal.any([stopping, options.signal]));
+    const { stopping } = this.#lifetime;
+    await drain(this.#silo, options.signal === undefined ? stopping : AbortSignal.any([stopping, options.signal]));
   }
 
   async status(options: WaitOptions = {}): Promise<SiloStatus> {
     waitOptions(options, 'status options');
-    this.#services.assertRunning();
-    return abortable(options.signal, () => statusOf(this.#services));
+    this.#lifetime.assertRunning();
+    return abortable(options.signal, () => statusOf(this.#silo));
   }
 
   async removeLeftovers(leftover: Pick<Leftover, 'kind' | 'name'>, options: WaitOptions = {}): Promise<void> {
     oneOf('type', 'provider', 'subscription')(leftover?.kind, "A leftover's kind");
     text(leftover.name, "A leftover's name");
     waitOptions(options, 'removeLeftovers options');
-    this.#services.assertRunning();
-    await abortable(options.signal, () => this.#services.leftovers.remove(leftover));
+    this.#lifetime.assertRunning();
+    await abortable(options.signal, () => this.#removal.remove(leftover));
   }
 
   async stop(options: StopOptions = {}): Promise<void> {
@@ -143,8 +159,8 @@ class RunningSilo implements Silo {
   async #stop({ timeoutMs = 30_000, signal }: StopOptions): Promise<void> {
     const timeout = new AbortController();
     const timer = setTimeout(() => timeout.abort(), timeoutMs);
-    this.#services.beginStopping();
-    await stop(this.#services, signal === undefined ? timeout.signal : AbortSignal.any([timeout.signal, signal]));
+    this.#lifetime.beginStopping();
+    await stop(this.#silo, signal === undefined ? timeout.signal : AbortSignal.any([timeout.signal, signal]));
     clearTimeout(timer);
     this.#ended.resolve(undefined);
   }
@@ -152,8 +168,8 @@ class RunningSilo implements Silo {
 
 /** The options have been checked already. */
 export function startSiloOn(store: Store, options: CoreOptions): Promise<Silo> {
-  return RunningSilo.start(new Services(options, store), options.signal);
+  return RunningSilo.start(assemble(options, store, drainPass), options.signal);
 }
 
 /** For the test kit, which has to kill a silo and look into its grains. */
-export const servicesOf: (silo: Silo) => Services = RunningSilo.servicesOf;
+export const assemblyOf: (silo: Silo) => Assembly = RunningSilo.assemblyOf;

@@ -1,12 +1,14 @@
 import type { SiloInfo } from '../cluster/placement.ts';
+import { infoOf } from '../cluster/placement.ts';
 import type { DurableChannel } from '../delivery/durable-channel.ts';
-import { EXPLICIT_TRACK, type PartitionReader } from '../delivery/partition-reader.ts';
+import type { PartitionReader } from '../delivery/partition-reader.ts';
+import { EXPLICIT_TRACK } from '../delivery/track-opener.ts';
 import type { Leftover, Leftovers } from '../diagnostics/leftovers.ts';
 import { messageOf } from '../errors.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { Records } from '../storage/records.ts';
 import { sleep } from '../waiting.ts';
-import type { Services } from './services.ts';
+import type { Assembly } from './assembly.ts';
 
 /** A store or a log that has not answered within this long is reported as failing, so that a status always comes. */
 const PATIENCE_MS = 5000;
@@ -94,7 +96,8 @@ async function providerStatus(channel: DurableChannel, leftovers: Leftovers): Pr
   const partitions = answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : []));
   const failure = answers.find((answer) => answer.status === 'rejected');
   return {
-    error: channel.failure?.message ?? (failure === undefined ? channel.outage.error : messageOf(failure.reason)),
+    error:
+      channel.log.failure?.message ?? (failure === undefined ? channel.log.outage.error : messageOf(failure.reason)),
     lag: partitions.reduce((sum, { lag }) => sum + lag, 0),
     partitions,
   };
@@ -104,16 +107,10 @@ function storeError(records: Records): Promise<string | undefined> {
   return patiently(records.read(recordKeys.service)).then(() => records.outage.error, messageOf);
 }
 
-export async function statusOf({
-  channels,
-  residency,
-  cluster,
-  catalog,
-  scheduler,
-  stores,
-  settings,
-  leftovers,
-}: Services): Promise<SiloStatus> {
+export async function statusOf({ foundation, kernel, streams, cluster, leftovers }: Assembly): Promise<SiloStatus> {
+  const { stores, settings, membership } = foundation;
+  const { catalog, residency, scheduler } = kernel;
+  const { channels } = streams;
   const [providers, storeErrors, left] = await Promise.all([
     Promise.all(
       channels.allDurable.map(async (channel) => [channel.name, await providerStatus(channel, leftovers)] as const),
@@ -130,15 +127,15 @@ export async function statusOf({
     counts.turns += load;
     counts.longestMailbox = Math.max(counts.longestMailbox, load);
   }
-  const { members = [], shards = [] } = cluster?.membership.table ?? {};
+  const { members, shards } = membership.table;
   const silos = members.flatMap((member, index) =>
     cluster === undefined
       ? []
-      : { ...cluster.infoOf(member), shards: shards.filter((owner) => owner === index).length },
+      : { ...infoOf(membership, member), shards: shards.filter((owner) => owner === index).length },
   );
-  const assignment = cluster?.membership.assignment;
+  const { assignment } = membership;
   const standing =
-    assignment?.hasLease(performance.now()) && assignment.self
+    assignment.hasLease(performance.now()) && assignment.self
       ? assignment.agreed && !assignment.handingOver
         ? 'settled'
         : 'changing'

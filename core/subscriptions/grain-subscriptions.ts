@@ -7,10 +7,12 @@ import { uniqueId } from '../hashing.ts';
 import type { StartOptions } from '../log/positions.ts';
 import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
-import type { Services } from '../silo/services.ts';
-import { decodeValue, encodeValue } from '../values/codec.ts';
-import type { GrainAddress } from '../values/context.ts';
+import { encodeValue } from '../values/codec.ts';
 import { abortable } from '../waiting.ts';
+import type { SubscriptionEffect } from './effects.ts';
+import type { Filters } from './filters.ts';
+import type { ProviderSubscriptions } from './provider-subscriptions.ts';
+import { SUBSCRIPTIONS } from './record-sections.ts';
 import type { StoredSubscription, SubscribeOptions } from './subscription.ts';
 import { DEFAULT_NAME, startOptions, subscribeOptions } from './subscription.ts';
 
@@ -57,103 +59,108 @@ export function handleOf(description: Description, commander: Commander): GrainS
   };
 }
 
-/** Gives the subscriptions that the command lists or adds. */
-export async function execute(turn: Work, command: Command): Promise<Description[]> {
-  if (command.action === 'list') return describeAll(turn);
-  // Each change looks through the list, and a loop of them would otherwise run in microtasks from end to end.
-  if (current(turn).length % CHANGES_BETWEEN_PAUSES === CHANGES_BETWEEN_PAUSES - 1) await nextTick();
-  if (command.action === 'add') return [describe(turn, await subscribe(turn, command.stream, command.options))];
-  if (command.action === 'remove') remove(turn, find(turn, command.stream, command.name));
-  else await rewind(turn, command.stream, command.name, command.to);
-  return [];
-}
-
-/** Runs an administrator's command on the grain's own silo. */
-export function administer(services: Services, grain: GrainAddress, bytes: Uint8Array): Promise<Uint8Array> {
-  const command = decodeValue(bytes, services.outside) as Command;
-  return perform(
-    services.catalog.host(grain),
-    { activate: false, title: 'The change of subscriptions' },
-    async (turn) => encodeValue(await execute(turn, command), services.classes, 'subscriptions'),
-  );
-}
-
-export function describeAll(turn: Work): Description[] {
-  return current(turn).map((subscription) => describe(turn, subscription));
-}
-
-function describe(turn: Work, { provider, namespace, key, name, filter }: StoredSubscription): Description {
-  return { name, stream: { provider, namespace, key }, filter: hostOf(turn).services.filters.choiceOf(filter) };
-}
-
 function hostOf(turn: Work): GrainHost {
   if (turn.host === undefined) throw outsideTurn();
   return turn.host;
 }
 
-const current = (turn: Work): readonly StoredSubscription[] => (turn.changes ?? turn.ledger.record).subscriptions;
-
 function find(turn: Work, { provider, namespace, key }: StreamAddress, name: string): StoredSubscription | undefined {
-  return current(turn).find(
-    (other) => other.name === name && other.key === key && other.namespace === namespace && other.provider === provider,
-  );
-}
-
-async function startOf(
-  turn: Work,
-  stream: StreamAddress,
-  options: StartOptions,
-): Promise<Pick<StoredSubscription, 'starts' | 'epochs'>> {
-  const channel = hostOf(turn).services.channels.get(stream.provider);
-  const starts = await channel.resolveStart(stream, options);
-  const epochs = channel.epochsOf(starts);
-  return epochs === undefined ? { starts } : { starts, epochs };
-}
-
-async function add(turn: Work, subscription: StoredSubscription): Promise<void> {
-  const draft = turn.draft();
-  draft.stage([{ kind: 'subscribe', subscription }]);
-  draft.subscriptions = draft.subscriptions.concat(subscription);
-  const { services, address } = hostOf(turn);
-  const channel = services.channels.get(subscription.provider);
-  if (!channel.durable) await channel.explicit.expect(subscription, address);
+  return turn
+    .read(SUBSCRIPTIONS)
+    .find(
+      (other) =>
+        other.name === name && other.key === key && other.namespace === namespace && other.provider === provider,
+    );
 }
 
 function remove(turn: Work, subscription: StoredSubscription | undefined): void {
   if (subscription === undefined) return;
   const draft = turn.draft();
-  draft.stage([{ kind: 'unsubscribe', provider: subscription.provider, id: subscription.id }]);
-  draft.subscriptions = draft.subscriptions.filter((other) => other !== subscription);
+  draft.stage<SubscriptionEffect>([{ kind: 'unsubscribe', provider: subscription.provider, id: subscription.id }]);
+  draft.set(
+    SUBSCRIPTIONS,
+    draft.get(SUBSCRIPTIONS).filter((other) => other !== subscription),
+  );
 }
 
-async function rewind(turn: Work, stream: StreamAddress, name: string, to: StartOptions): Promise<void> {
-  startOptions(to, 'rewind options');
-  const start = await startOf(turn, stream, to);
-  const subscription = find(turn, stream, name);
-  if (subscription === undefined)
-    throw new MillraceError('NOT_FOUND', `The subscription ${quote(name)} has been removed.`);
-  // A new id has no cursor, and events still on their way under the old one find themselves unsubscribed.
-  remove(turn, subscription);
-  await add(turn, { ...subscription, id: uniqueId(), ...start });
-}
+/** Changes a grain's explicit subscriptions, within its turns. */
+export class SubscriptionCommands {
+  readonly #filters: Filters;
+  readonly #subscriptionsOf: (provider: string) => ProviderSubscriptions;
 
-async function subscribe(turn: Work, stream: StreamAddress, options: SubscribeOptions): Promise<StoredSubscription> {
-  subscribeOptions(options, 'subscribe options');
-  const { services, type } = hostOf(turn);
-  type.assertStateful('subscribe');
-  const filter = services.filters.check(options.filter);
-  const { name = DEFAULT_NAME, signal } = options;
-
-  let subscription = find(turn, stream, name);
-  if (subscription === undefined) {
-    const start = await abortable(signal, () => startOf(turn, stream, options));
-    // The same turn may have subscribed again meanwhile.
-    subscription = find(turn, stream, name);
-    if (subscription === undefined) {
-      subscription = { ...stream, name, id: uniqueId(), filter, ...start };
-      await add(turn, subscription);
-    }
+  constructor(filters: Filters, subscriptionsOf: (provider: string) => ProviderSubscriptions) {
+    this.#filters = filters;
+    this.#subscriptionsOf = subscriptionsOf;
   }
-  services.filters.assertSame(name, subscription.filter, filter);
-  return subscription;
+
+  /** Gives the subscriptions that the command lists or adds. */
+  async execute(turn: Work, command: Command): Promise<Description[]> {
+    if (command.action === 'list') return this.describeAll(turn);
+    // Each change looks through the list, and a loop of them would otherwise run in microtasks from end to end.
+    if (turn.read(SUBSCRIPTIONS).length % CHANGES_BETWEEN_PAUSES === CHANGES_BETWEEN_PAUSES - 1) await nextTick();
+    if (command.action === 'add') return [this.describe(await this.#subscribe(turn, command.stream, command.options))];
+    if (command.action === 'remove') remove(turn, find(turn, command.stream, command.name));
+    else await this.#rewind(turn, command.stream, command.name, command.to);
+    return [];
+  }
+
+  /** Runs an administrator's command in a turn of its own, and gives the result encoded. */
+  administer(host: GrainHost, command: Command): Promise<Uint8Array> {
+    return perform(host, { activate: false, title: 'The change of subscriptions' }, async (turn) =>
+      encodeValue(await this.execute(turn, command), host.classes, 'subscriptions'),
+    );
+  }
+
+  describeAll(turn: Work): Description[] {
+    return turn.read(SUBSCRIPTIONS).map((subscription) => this.describe(subscription));
+  }
+
+  describe({ provider, namespace, key, name, filter }: StoredSubscription): Description {
+    return { name, stream: { provider, namespace, key }, filter: this.#filters.choiceOf(filter) };
+  }
+
+  async #startOf(stream: StreamAddress, options: StartOptions): Promise<Pick<StoredSubscription, 'starts' | 'epochs'>> {
+    const { positions } = this.#subscriptionsOf(stream.provider);
+    const starts = await positions.resolveStart(stream, options);
+    const epochs = positions.epochsOf(starts);
+    return epochs === undefined ? { starts } : { starts, epochs };
+  }
+
+  async #add(turn: Work, subscription: StoredSubscription): Promise<void> {
+    const draft = turn.draft();
+    draft.stage<SubscriptionEffect>([{ kind: 'subscribe', subscription }]);
+    draft.set(SUBSCRIPTIONS, draft.get(SUBSCRIPTIONS).concat(subscription));
+    const { durable, explicit } = this.#subscriptionsOf(subscription.provider);
+    if (!durable) await explicit.expect(subscription, hostOf(turn).address);
+  }
+
+  async #rewind(turn: Work, stream: StreamAddress, name: string, to: StartOptions): Promise<void> {
+    startOptions(to, 'rewind options');
+    const start = await this.#startOf(stream, to);
+    const subscription = find(turn, stream, name);
+    if (subscription === undefined)
+      throw new MillraceError('NOT_FOUND', `The subscription ${quote(name)} has been removed.`);
+    // A new id has no cursor, and events still on their way under the old one find themselves unsubscribed.
+    remove(turn, subscription);
+    await this.#add(turn, { ...subscription, id: uniqueId(), ...start });
+  }
+
+  async #subscribe(turn: Work, stream: StreamAddress, options: SubscribeOptions): Promise<StoredSubscription> {
+    subscribeOptions(options, 'subscribe options');
+    hostOf(turn).type.assertStateful('subscribe');
+    const filter = this.#filters.check(options.filter);
+    const { name = DEFAULT_NAME, signal } = options;
+    let subscription = find(turn, stream, name);
+    if (subscription === undefined) {
+      const start = await abortable(signal, () => this.#startOf(stream, options));
+      // The same turn may have subscribed again meanwhile.
+      subscription = find(turn, stream, name);
+      if (subscription === undefined) {
+        subscription = { ...stream, name, id: uniqueId(), filter, ...start };
+        await this.#add(turn, subscription);
+      }
+    }
+    this.#filters.assertSame(name, subscription.filter, filter);
+    return subscription;
+  }
 }

@@ -1,17 +1,16 @@
 import { MillraceError } from '../errors.ts';
 import { digest } from '../hashing.ts';
 import type { Envelope } from '../log/envelope.ts';
-import type { GrainClass } from '../model/grain.ts';
-import { callable, listOf, rule, shape } from '../options.ts';
+import { callable, listOf, longName, rule, shape } from '../options.ts';
 import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
 import { filterChoice, firstStart } from '../ports/rules.ts';
 import { Definition, definitionOf, type StreamDefinition } from '../schemas/definition.ts';
-import type { Services } from '../silo/services.ts';
 import { type Key, keyText } from '../values/keys.ts';
 import type { Filter } from './filters.ts';
+import type { ProviderSubscriptions } from './provider-subscriptions.ts';
 import type { Offer, Router } from './router.ts';
-import { type ImplicitSubscriber, subscriptionName } from './subscription.ts';
+import type { ImplicitSubscriber } from './subscription.ts';
 
 /** The long form of an entry in a grain class's `static implicit`. */
 export interface ImplicitSubscription {
@@ -28,10 +27,9 @@ export interface ImplicitSubscription {
 }
 
 const definition = rule('a stream definition or { stream }', (value) => value instanceof Definition);
-const longForm = shape(
-  { stream: definition, filter: filterChoice, key: callable, from: firstStart, name: subscriptionName },
-  ['stream'],
-);
+const longForm = shape({ stream: definition, filter: filterChoice, key: callable, from: firstStart, name: longName }, [
+  'stream',
+]);
 const declarations = listOf((value, path) => value instanceof Definition || longForm(value, path));
 
 /** Routes a namespace's events to the grains of one type. It keeps nothing for each key. */
@@ -100,26 +98,36 @@ export class ImplicitRouter implements Router, ImplicitSubscriber {
   }
 }
 
-/** Checks a class's `static implicit`, and adds its routers to their channels. */
-export function declareImplicit(services: Services, type: GrainClass): void {
+/** Checks a class's `static implicit`, and adds its routers to their providers' subscriptions. */
+export function declareImplicit(
+  type: {
+    readonly name: string;
+    readonly type: string;
+    readonly implicit?: readonly (StreamDefinition | ImplicitSubscription)[];
+  },
+  subscriptionsOf: (provider: string) => ProviderSubscriptions,
+): void {
   declarations(type.implicit ?? [], `${type.name}.implicit`);
   for (const entry of type.implicit ?? []) {
     const declaration = 'stream' in entry ? entry : { stream: entry };
-    const channel = services.channels.get(declaration.stream.provider);
-    if (!channel.durable && (declaration.from ?? 'latest') !== 'latest') {
+    const subscriptions = subscriptionsOf(declaration.stream.provider);
+    if (!subscriptions.durable && (declaration.from ?? 'latest') !== 'latest') {
       throw new MillraceError(
         'NOT_SUPPORTED',
-        `${type.name} asks to rewind "${channel.name}", a simple provider, which stores nothing.`,
+        `${type.name} asks to rewind "${subscriptions.provider}", a simple provider, which stores nothing.`,
       );
     }
-    const filter = services.filters.restore(services.filters.check(declaration.filter), channel.defaultFilter);
-    const router = new ImplicitRouter(type.type, declaration, filter);
-    if (channel.implicit.some(({ id }) => id === router.id)) {
+    const router = new ImplicitRouter(
+      type.type,
+      declaration,
+      subscriptions.filterOf(subscriptions.filters.check(declaration.filter)),
+    );
+    if (subscriptions.implicit.some(({ id }) => id === router.id)) {
       throw new MillraceError(
         'INVALID_GRAIN',
         `${type.name} subscribes to ${router.namespace} twice. Give each entry a name of its own.`,
       );
     }
-    channel.implicit.push(router);
+    subscriptions.implicit.push(router);
   }
 }

@@ -1,13 +1,11 @@
 import { MillraceError } from '../errors.ts';
-import type { GrainRecord } from '../grains/grain-record.ts';
 import type { Envelope } from '../log/envelope.ts';
 import type { Epochs, StartOptions, Starts } from '../log/positions.ts';
-import type { Receiver } from '../model/observer.ts';
-import { abortSignal, anything, integer, type Rule, rule, shape } from '../options.ts';
+import { abortSignal, anything, integer, longName, type Rule, rule, shape } from '../options.ts';
 import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
 import { filterChoice } from '../ports/rules.ts';
-import type { GrainAddress } from '../values/context.ts';
+import type { GrainAddress, ValueContext } from '../values/context.ts';
 import type { Filter, StoredFilter } from './filters.ts';
 
 export const DEFAULT_NAME = 'default';
@@ -23,11 +21,6 @@ export interface SubscribeOptions extends StartOptions {
   /** Stops the wait. Outside a grain, it also ends the subscription whenever it aborts. */
   readonly signal?: AbortSignal | undefined;
 }
-
-export const subscriptionName: Rule = rule(
-  'text of 1 to 4,096 characters',
-  (name) => typeof name === 'string' && name.length > 0 && name.length <= 4096 && name.isWellFormed(),
-);
 
 const startRules = {
   from: rule(
@@ -49,7 +42,7 @@ function oneStart(options: Rule): Rule {
 
 export const startOptions: Rule = oneStart(shape(startRules));
 export const subscribeOptions: Rule = oneStart(
-  shape({ ...startRules, filter: filterChoice, name: subscriptionName, signal: abortSignal }),
+  shape({ ...startRules, filter: filterChoice, name: longName, signal: abortSignal }),
 );
 
 /** An explicit subscription, as its grain's record and the pub/sub store hold it. A rewind gives it a new id. */
@@ -97,20 +90,6 @@ export interface OutsideSubscriber extends SubscriberBase {
 export type GrainSubscriber = ImplicitSubscriber | ExplicitSubscriber;
 export type Subscriber = GrainSubscriber | OutsideSubscriber;
 
-const FEW_SUBSCRIPTIONS = 16;
-/** A record's list is replaced and never changed, so its ids can be remembered by it. */
-const subscriptionIds = new WeakMap<readonly StoredSubscription[], Set<string>>();
-
-/** The grain's own record has the last word, since the pub/sub store hears of a change only afterwards. */
-export function isSubscribed(record: GrainRecord, subscriber: Pick<GrainSubscriber, 'kind' | 'id'>): boolean {
-  if (subscriber.kind === 'implicit') return true;
-  const { subscriptions } = record;
-  if (subscriptions.length <= FEW_SUBSCRIPTIONS) return subscriptions.some(({ id }) => id === subscriber.id);
-  const ids = subscriptionIds.get(subscriptions) ?? new Set(subscriptions.map(({ id }) => id));
-  subscriptionIds.set(subscriptions, ids);
-  return ids.has(subscriber.id);
-}
-
 /** What the grain's silo has to know of a subscription. The filter has run already, and goes along only for a dead letter. */
 export type SubscriberNote =
   [id: string] | [id: string, name: string, namespace: string, key: string, filter: StoredFilter | undefined];
@@ -119,4 +98,19 @@ export function noteOf(subscriber: GrainSubscriber, events: readonly Envelope[])
   if (subscriber.kind === 'implicit') return [subscriber.id];
   const filter = events.some(({ fault }) => fault !== undefined) ? subscriber.filter?.stored : undefined;
   return [subscriber.id, subscriber.name, subscriber.stream.namespace, subscriber.stream.key, filter];
+}
+
+/** Takes events from a lane: an observer in this process, or a client's stand-in. */
+export interface Receiver {
+  /** How many of the events from `index` on go into one call. */
+  span(events: readonly Envelope[], index: number, limit: number): number;
+  /** Hands over `count` events, as `span` gave it, and returns what the handler returns. */
+  deliver(
+    events: readonly Envelope[],
+    index: number,
+    count: number,
+    subscription: string,
+    attempt: number,
+    context: ValueContext,
+  ): unknown;
 }

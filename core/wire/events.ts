@@ -5,6 +5,7 @@ import type { LogEntry, RecordMetadata } from '../ports/log.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import type { ValueContext } from '../values/context.ts';
 import { describeError, reviveError } from '../values/error-details.ts';
+import type { Connection } from './connection.ts';
 import { protocolError } from './frames.ts';
 
 const MAX_SHARED_EVENTS = 16_384;
@@ -159,4 +160,12 @@ export class EventReceiver {
       return event;
     });
   }
+}
+
+const senders = new WeakMap<Connection, EventSender>();
+
+export function eventSenderOf(connection: Connection): EventSender {
+  const sender = senders.get(connection) ?? new EventSender();
+  senders.set(connection, sender);
+  return sender;
 }

@@ -1,6 +1,6 @@
 import { defineService, defineStream, Grain } from 'millrace';
 import { expect, test } from 'vitest';
-import { servicesOf } from '../../../core/silo/silo.ts';
+import { assemblyOf } from '../../../core/silo/silo.ts';
 import { openCluster } from '../../testing/support.ts';
 import { latch, openPool } from './support.ts';
 
@@ -34,7 +34,7 @@ class Squarer extends Grain {
 test('with its thread busy and 10,000 jobs queued, calls, streams and leases go on', async () => {
   const [workers, { path, release }] = [openPool(), latch()];
   const cluster = await openCluster({ grains: [Squarer], services: { workers } });
-  const tables = () => cluster.silos.map((silo) => servicesOf(silo).ownership.membership.table.version);
+  const tables = () => cluster.silos.map((silo) => assemblyOf(silo).foundation.membership.table.version);
   await cluster.drain();
   const [version] = tables();
   const squarers = range(20).map((key) => cluster.grain(Squarer, key));

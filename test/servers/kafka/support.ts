@@ -72,9 +72,12 @@ export async function foreignProducer(brokers, options = {}) {
 /** A kafkajs consumer joins the group, commits an offset for each partition, and leaves. */
 export async function commitAsConsumer(brokers, groupId, topic, offsets) {
   const consumer = client(brokers).consumer({ groupId, maxWaitTimeInMs: 20 });
+  // On a new broker the first join fails, and kafkajs drops commits until it is running again.
+  const running = new Promise((resolve) => consumer.on(consumer.events.FETCH_START, resolve));
   try {
     await consumer.subscribe({ topic });
     await consumer.run({ autoCommit: false, eachMessage: async () => {} });
+    await running;
     await consumer.commitOffsets(offsets.map((offset, partition) => ({ topic, partition, offset: `${offset}` })));
   } finally {
     await consumer.disconnect();

@@ -18,9 +18,16 @@ export function flatten(value: unknown, classes: ClassRegistry, depth = 0): unkn
   const fields: [string, unknown][] = [];
   for (const name in value) {
     const member: unknown = Reflect.get(value, name);
-    // protobufjs hangs its description of the message on the prototype, as `$type`.
-    if (typeof member === 'function' || (name.startsWith('$') && !Object.hasOwn(value, name))) continue;
+    if (typeof member === 'function' || (!Object.hasOwn(value, name) && isProtobufFiller(value, name))) continue;
     fields.push([name, flatten(member, classes, depth + 1)]);
   }
   return Object.fromEntries(fields);
+}
+
+/** protobufjs's prototypes hold `$type`, and a default even for the members of a `oneof` that are not set. */
+function isProtobufFiller(
+  message: { $type?: { fields?: Record<string, { partOf?: unknown }> } },
+  name: string,
+): boolean {
+  return name.startsWith('$') || Boolean(message.$type?.fields?.[name]?.partOf);
 }

@@ -3,6 +3,7 @@ import { BYTES_PER_BUFFERED_EVENT, type Page } from '../log/recent-events.ts';
 import type { StreamId } from '../ports/log.ts';
 import { Condition, sleep } from '../waiting.ts';
 import type { Lane } from './lane.ts';
+import { WARY_EVENTS } from './suspects.ts';
 import type { Track } from './track.ts';
 
 const MIN_QUOTA = 16;
@@ -133,7 +134,13 @@ export class CatchUp {
         : { events: [], next: from };
     if (page === undefined) return;
 
-    const end = Math.min(page.next, track.position);
+    const { wary } = track;
+    const stretch = wary ? (page.events[0]?.entry.offset ?? page.next) + WARY_EVENTS : page.next;
+    const end = Math.min(
+      page.next,
+      track.position,
+      page.events[0]?.fault?.lostFrom === undefined ? stretch : page.next,
+    );
     const riders = [...group.hungry].filter(
       ({ lagging, readsFrom }) => lagging && readsFrom >= from && (readsFrom < end || readsFrom >= track.position),
     );
@@ -148,6 +155,7 @@ export class CatchUp {
         track.rejoin(lane);
       }
     }
+    if (wary) await track.settle(() => riders.every((lane) => lane.events.length === 0));
   }
 
   /** Gives each rider its events before `end`, as far as its quota goes, and moves it on that far. */

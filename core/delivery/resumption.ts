@@ -28,6 +28,8 @@ export interface Resumption {
   readonly routes: KeyRoutes | undefined;
   /** Where the partition ended. */
   readonly end: number;
+  /** Its last reader never closed it. */
+  readonly died: boolean;
 }
 
 /** Shuts out a track's last reader, and squares its checkpoint with all that has changed since: the log and the code. */
@@ -57,7 +59,7 @@ export async function resume(claim: Claim): Promise<Resumption> {
     ...(position.trials && { trials: position.trials }),
   };
   await records.update<Checkpoint>(key, () => saved, fence);
-  return { slot: { records, key, fence, saved }, routes, end };
+  return { slot: { records, key, fence, saved }, routes, end, died };
 }
 
 async function afterAnyCut({ partition, onCut }: Claim, found: Checkpoint, end: number): Promise<Checkpoint> {

@@ -132,7 +132,7 @@ export class TrackOpener {
     return (await partition.bounds())[(provider.from ?? 'earliest') === 'earliest' ? 'start' : 'end'];
   }
 
-  #open(name: string, partition: Partition, { slot, routes, end }: Resumption): Checkpointer {
+  #open(name: string, partition: Partition, { slot, routes, end, died }: Resumption): Checkpointer {
     const { log, retries } = this.#consumerParts;
     const { trials: queue, pressure, lifetime, logger } = this.#parts;
     const { explicit } = this.#subscriptions;
@@ -165,7 +165,7 @@ export class TrackOpener {
         'Silos have died more than once with these events unfinished, so they now run one at a time.',
       );
     }
-    lifetime.whenStarted(() => track.start(saved.deaths && save));
+    lifetime.whenStarted(() => track.start(died ? save : undefined));
     return checkpointer;
   }
 

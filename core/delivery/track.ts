@@ -137,7 +137,7 @@ export class Track implements Feeder {
       for (let index = 0, pauseAt = WARY_EVENTS; index < page.events.length && !signal.aborted; ) {
         if (this.#wary !== undefined && index >= pauseAt) {
           pauseAt = index + WARY_EVENTS;
-          await this.#settle();
+          await this.settle();
           continue;
         }
         if (this.#window.full) {
@@ -148,16 +148,20 @@ export class Track implements Feeder {
       }
       if (signal.aborted) return;
       this.position = page.next;
-      if (this.#wary !== undefined) await this.#settle();
+      if (this.#wary !== undefined) await this.settle();
     }
   }
 
+  get wary(): boolean {
+    return this.#wary !== undefined;
+  }
+
   /** Lets what has been dealt finish, unless it is slow, and stores the checkpoint. */
-  async #settle(): Promise<void> {
+  async settle(isFinished = (): boolean => this.#window.empty): Promise<void> {
     const wary = this.#wary;
     const finished = (): boolean => {
       this.pressure.hurry();
-      return this.halted || this.#window.empty;
+      return this.halted || isFinished();
     };
     if (performance.now() < (wary?.until ?? 0)) await until(finished, AbortSignal.timeout(PATIENCE_MS)).catch(ignore);
     else this.#wary = undefined;

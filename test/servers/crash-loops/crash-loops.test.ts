@@ -59,6 +59,20 @@ test.each(['fatal', 'fatal later'])(
   },
 );
 
+test('an event that ends its process is found in the history that a subscriber catches up on', async () => {
+  const dataDir = scratchDir();
+  const jobs = Array.from({ length: 3000 }, (_, index) => (index === 2600 ? 'fatal' : 'fine'));
+  await look(dataDir, (silo) => silo.stream(Jobs, 'k').nextBatch(jobs));
+  let starts = 1;
+  while (starts < 10 && (await run([dataDir, 'rewind'])).died) starts++;
+
+  expect(starts).toBeLessThan(10);
+  await look(dataDir, async (silo) => {
+    expect(await silo.deadLetters.list()).toMatchObject([{ item: 'fatal', error: { code: 'HANDLER_CRASHED' } }]);
+    expect(await silo.grain(Worker, 'w').done()).toBe(2999);
+  });
+});
+
 test('an event that is forwarded stops taking down the silos that it is sent to', async () => {
   const dataDir = scratchDir();
   await look(

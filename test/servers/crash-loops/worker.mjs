@@ -1,4 +1,4 @@
-// A silo whose handler ends the process on the item 'fatal'. It drains and stops, or with a role keeps running.
+// A silo whose handler ends the process on the item 'fatal'. It drains and stops, or as a host keeps running.
 import { defineStream, Grain, startSilo } from 'millrace';
 
 const [dataDir, role] = process.argv.slice(2);
@@ -7,7 +7,7 @@ const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 class Worker extends Grain {
   static type = 'worker';
-  static implicit = role === 'host' ? [] : [Jobs];
+  static implicit = role === undefined ? [Jobs] : [];
   #done = this.state('done', () => 0);
   onActivate() {
     this.observe(Jobs, async (job) => {
@@ -19,6 +19,12 @@ class Worker extends Grain {
   }
 }
 
-const silo = await startSilo({ dataDir, grains: [Worker], retry: { attempts: 2 }, cluster: role && {} });
-if (role === undefined) await silo.drain().then(() => silo.stop());
+const silo = await startSilo({
+  dataDir,
+  grains: [Worker],
+  retry: { attempts: 2 },
+  cluster: role === 'host' ? {} : undefined,
+});
+if (role === 'rewind') await silo.subscriptions.add(silo.grain(Worker, 'w'), Jobs, 'k', { from: 'earliest' });
+if (role !== 'host') await silo.drain().then(() => silo.stop());
 else process.on('SIGTERM', () => silo.stop());

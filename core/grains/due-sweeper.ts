@@ -12,8 +12,10 @@ import type { DueIndex } from './grain-storage.ts';
 import type { GrainHost } from './host.ts';
 import { addressIn } from './record-format.ts';
 import type { SendRequest } from './router.ts';
+import { Stalls } from './stalls.ts';
 import { perform } from './task-turn.ts';
 
+const OVERLAP_PAUSE_MS = 5;
 const PAGE_SIZE = 200;
 const SHARDS_AT_ONCE = 8;
 const MAX_WAKES_IN_FLIGHT = 4096;
@@ -45,7 +47,7 @@ export interface SweeperParts {
  * It knows only when each shard is next due, and has one timer for the earliest.
  */
 export class DueSweeper implements DueIndex {
-  stalledOutboxes = 0;
+  readonly stalls = new Stalls();
 
   readonly #parts: SweeperParts;
   readonly #onDue: ((host: GrainHost) => Promise<void>)[] = [];
@@ -71,7 +73,7 @@ export class DueSweeper implements DueIndex {
   }
 
   get busy(): boolean {
-    return this.#asking + this.#sweepers + this.#failed.size + this.#waking.size + this.stalledOutboxes > 0;
+    return this.#asking + this.#sweepers + this.#failed.size + this.#waking.size + this.stalls.count > 0;
   }
 
   start(): void {
@@ -110,10 +112,14 @@ export class DueSweeper implements DueIndex {
   }
 
   retry(shard: number): void {
+    this.#sweepLater(shard, () => recoveryDelayMs(++this.#failures));
+  }
+
+  #sweepLater(shard: number, delayMs: () => number): void {
     const first = this.#failed.size === 0;
     this.#failed.add(shard);
     if (!first) return;
-    void sleep(recoveryDelayMs(++this.#failures), this.#parts.lifetime.stopping).then(() => {
+    void sleep(delayMs(), this.#parts.lifetime.stopping).then(() => {
       for (const failed of this.#failed) this.#sweepSoon(failed);
       this.#failed.clear();
     });
@@ -214,7 +220,8 @@ export class DueSweeper implements DueIndex {
         // Its outbox needs no class.
         else if (record.due?.at === 0) await this.wake(grain, seen);
       }
-      if (this.#waking.get(record.key)) this.#sweepSoon(shard);
+      // Without a pause, overlapping sweeps would set each other off for ever.
+      if (this.#waking.get(record.key)) this.#sweepLater(shard, () => OVERLAP_PAUSE_MS);
     } catch (error) {
       // Trying again soon cannot mend a record that is unreadable, so that one is left to the routine sweep.
       const unreadable = hasCode(error, 'CORRUPT_DATA') || hasCode(error, 'FORMAT_TOO_NEW');

@@ -9,6 +9,7 @@ const SUSPICION_MS = 60_000;
 /** A turn, with the period of tracking in which it started. */
 interface Tracked {
   readonly trackedIn: number;
+  readonly isAsync: boolean;
 }
 
 /**
@@ -21,6 +22,8 @@ export class FailedTurns {
   readonly #thrown = new WeakSet<object>();
   #stopTracking: (() => void) | undefined = startTracking();
   #suspectUntil = 0;
+  /** Only an asynchronous turn can have waited for a `Promise.all`. */
+  #branchesUntil = 0;
   #warned = false;
 
   constructor(label: string, logger: Logger) {
@@ -30,7 +33,9 @@ export class FailedTurns {
 
   add(turn: Tracked): void {
     this.#thrown.add(turn);
-    if (!isUnbroken(turn.trackedIn)) this.#suspectUntil = performance.now() + SUSPICION_MS;
+    if (isUnbroken(turn.trackedIn)) return;
+    this.#suspectUntil = performance.now() + SUSPICION_MS;
+    if (turn.isAsync) this.#branchesUntil = this.#suspectUntil;
   }
 
   /** Whether the calling code may change things as a part of the running turn. */
@@ -51,7 +56,7 @@ export class FailedTurns {
   /** Whether the calling code is surely a leftover. Code of no turn may send calls, so a doubt is not enough here. */
   isCalling(): boolean {
     const origin = this.#origin();
-    if (origin === 'other') return false;
+    if (origin === 'other' || (origin === 'suspect' && performance.now() >= this.#branchesUntil)) return false;
     const site = callSite();
     return site === 'orphaned' || (site === 'unknown' && origin === 'thrown');
   }

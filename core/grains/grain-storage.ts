@@ -3,6 +3,7 @@ import { recordKeys } from '../storage/layout.ts';
 import type { PendingWrite, Records } from '../storage/records.ts';
 import type { Stores } from '../storage/stores.ts';
 import type { RecordFormat } from './record-format.ts';
+import type { Stalls } from './stalls.ts';
 
 /** What a commit needs to know of who owns its grain. */
 export interface Lease {
@@ -13,8 +14,8 @@ export interface Lease {
 
 /** Hears of the records that will need their grains woken. */
 export interface DueIndex {
-  /** How many grains in memory have effects that cannot be sent just now. */
-  stalledOutboxes: number;
+  /** The grains in memory that have effects which cannot be sent just now. */
+  readonly stalls: Stalls;
   /** A record of this shard is due at this time. */
   expect(shard: number, at: number): void;
   /** Something went wrong in this shard, so it is looked at again after a pause. */

@@ -273,12 +273,13 @@ export class GrainHost extends Mailbox<Work> implements LedgerOwner, ValueContex
     work.ledger = ledger;
     work.trackedIn = this.#overlap === undefined ? trackingPeriod() : ALWAYS;
     this.#overlap?.start(work);
-    if (work.trackedIn === 0) work.start(this);
+    if (work.trackedIn === 0 && currentIdentity() === undefined) work.start(this);
     else this.#startTracked(work);
   }
 
+  /** A turn that is not tracked must not pass for the one that happened to set the scheduler off. */
   #startTracked(work: Work): void {
-    runAs(work, () => work.start(this));
+    runAs(work.trackedIn === 0 ? undefined : work, () => work.start(this));
   }
 
   #dropDiscarded(activation: Activation): void {

@@ -257,10 +257,8 @@ export class Ledger implements PendingWrite {
         this.changed();
         host.resume();
       },
-      stalled: (stalled) => {
-        dueIndex.stalledOutboxes += stalled ? 1 : -1;
-        host.wake();
-      },
+      stalls: dueIndex.stalls,
+      stallChanged: () => host.wake(),
     });
   }
 

@@ -4,11 +4,11 @@ import type { GrainAddress } from '../values/context.ts';
 import { Condition, recoveryDelayMs, sleep } from '../waiting.ts';
 import type { Effect, GrainRecord } from './grain-record.ts';
 import type { RecordFormat, Sent } from './record-format.ts';
+import type { Stalls } from './stalls.ts';
+import { STALL_MS } from './stalls.ts';
 
 /** A grain pauses while this much is unsent, so a log that is down causes back-pressure and not a huge record. */
 export const MAX_UNSENT_BYTES = 2 ** 20;
-/** An outbox that has got nowhere for this long no longer keeps its grain in memory. */
-const STALL_MS = 1000;
 
 /** What an outbox needs of its grain. */
 export interface OutboxOwner {
@@ -16,7 +16,8 @@ export interface OutboxOwner {
   readonly label: string;
   /** Effects have left the record. */
   changed(): void;
-  stalled(stalled: boolean): void;
+  readonly stalls: Stalls;
+  stallChanged(): void;
 }
 
 /**
@@ -106,10 +107,13 @@ export class Outbox {
         (effect, index) => index < this.#durable && this.#destinationOf(effect) === destination,
       ) ?? [];
     for (let failures = 0, effects = waiting(); effects.length > 0 && !this.#closed; effects = waiting()) {
+      const sentAt = performance.now();
       const { done, error } = await this.#format
         .handlerOf(effects[0] as Effect)
         .send(owner.address, effects)
         .catch((error: unknown): Sent => ({ done: [], error }));
+      const tookMs = performance.now() - sentAt;
+      if (done.length > 0 && tookMs > STALL_MS) owner.stalls.wasSlow(tookMs);
       if (this.#closed) return;
       if (done.length > 0) this.#forget(done);
       if (done.length > 0) failures = 0;
@@ -127,14 +131,16 @@ export class Outbox {
   /** Starts the wait for a stall afresh, or ends it if nothing is being sent. */
   #watch(): void {
     clearTimeout(this.#stallTimer);
-    this.#stallTimer =
-      this.#sending.length === 0 || this.#closed ? undefined : setTimeout(() => this.#stall(true), STALL_MS);
-    if (this.stalled) this.#stall(false);
+    const waits = this.#sending.length > 0 && !this.#closed;
+    this.#stallTimer = waits ? setTimeout(() => this.#stall(true), this.#owner.stalls.limitMs) : undefined;
+    this.#stall(false);
   }
 
   #stall(stalled: boolean): void {
+    if (stalled === this.stalled) return;
     this.stalled = stalled;
-    this.#owner.stalled(stalled);
+    this.#owner.stalls.count += stalled ? 1 : -1;
+    this.#owner.stallChanged();
   }
 
   #forget(sent: readonly Effect[]): void {

@@ -2,7 +2,7 @@
 // while something needs it: a grain whose turns overlap, or an activation in which a turn has thrown.
 import { AsyncLocalStorage } from 'node:async_hooks';
 
-const storage = new AsyncLocalStorage<object>();
+const storage = new AsyncLocalStorage<object | undefined>();
 let users = 0;
 let periods = 0;
 let keptOn = false;
@@ -29,6 +29,6 @@ export function keepTracking(): void {
 export const isUnbroken = (period: number): boolean => period === ALWAYS || (period > 0 && period === trackingPeriod());
 
 /** Runs `code`, and all that follows from it, under an identity. Tracking must be on. */
-export const runAs = <T>(identity: object, code: () => T): T => storage.run(identity, code);
+export const runAs = <T>(identity: object | undefined, code: () => T): T => storage.run(identity, code);
 
 export const currentIdentity = (): object | undefined => (users > 0 || keptOn ? storage.getStore() : undefined);

@@ -29,6 +29,8 @@ export abstract class Work {
   stage: 'waiting' | 'running' | 'committing' | 'over' = 'waiting';
   /** The period of tracking in which it started, or 0. */
   trackedIn = 0;
+  /** The grain's code has given it a promise. */
+  isAsync = false;
   /** When the scheduler first saw it waiting, or 0. Its timeout counts from then, so starting one reads no clock. */
   since = 0;
   /** Its own timeout, if it is not its grain type's. */
@@ -116,6 +118,7 @@ export abstract class Work {
 
   /** What the turn waits on, once the grain's code has given it a promise. */
   protected follow(result: PromiseLike<unknown>): PromiseLike<unknown> {
+    this.isAsync = true;
     return this.host?.hasFailedTurns ? awaitedByTurn(result) : result;
   }
 

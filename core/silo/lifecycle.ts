@@ -111,7 +111,7 @@ export async function stop(silo: Assembly, deadline: AbortSignal): Promise<void>
   const halted = Promise.allSettled(channels.all.map((channel) => channel.halt()));
   const handedOver = (): boolean => cluster?.handedOver ?? true;
   const quiet = (): boolean =>
-    scheduler.idle && sweeper.stalledOutboxes === 0 && channels.all.every((channel) => channel.quiet) && handedOver();
+    scheduler.idle && sweeper.stalls.count === 0 && channels.all.every((channel) => channel.quiet) && handedOver();
 
   await attempt(async () => {
     await cluster?.handOver().catch(ignore);

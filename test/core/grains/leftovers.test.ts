@@ -1,8 +1,9 @@
 import { EventEmitter } from 'node:events';
+import { setImmediate } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { trackingPeriod } from '../../../core/grains/turn-identity.ts';
-import { coded, errorOf, gate } from '../support.ts';
-import { bump, fail, Notes, never, OVERLAPPING, Pings, read, scripted } from './scripted.ts';
+import { coded, errorOf, gate, testSilo } from '../support.ts';
+import { bump, fail, Notes, never, OVERLAPPING, Pings, read, scripted, scriptedType } from './scripted.ts';
 
 /** A branch that waits, and then makes its change. `wake` lets it go, and gives its error. */
 function branch(change) {
@@ -149,4 +150,28 @@ test('a read-only call that timed out beside a writer cannot call', async () => 
   expect(await late.wake()).toEqual(coded('OUTSIDE_TURN'));
   done.open();
   await writer;
+});
+
+test("a turn that began under a reentrant caller's identity is not taken for that caller", async () => {
+  const scripts = [];
+  const silo = await testSilo([scriptedType('scripted', scripts), scriptedType('front', scripts, { reentrant: true })]);
+  const sibling = branch(bump);
+  const failing = scripts.push((grain) => Promise.all([sibling.start(grain), fail()])) - 1;
+  const waking = scripts.push(sibling.wake) - 1;
+  const pay = scripts.push(async (grain) => {
+    await setImmediate();
+    const account = grain.grain('scripted', 'a');
+    return account.run(failing).catch(() => account.run(waking));
+  });
+
+  expect(await silo.grain('front', 'f').run(pay - 1)).toEqual(coded('OUTSIDE_TURN'));
+});
+
+test("a method that throws at once does not stop an earlier turn's calls in the background", async () => {
+  const { run, name } = await scripted();
+  const notify = branch((grain) => grain.grain('scripted', 'b').run(name(bump)));
+  await run('a', (grain) => void Promise.all([notify.start(grain)]));
+  await expect(run('a', () => JSON.parse('{'))).rejects.toThrow('JSON');
+
+  expect(await notify.wake()).toBe('it was accepted');
 });

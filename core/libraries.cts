@@ -2,8 +2,8 @@
 // follows a plain `require` and keeps it lazy, and cannot see through `createRequire`.
 
 const libraries = {
-  /** A bundler's stand-in for `module` names no file. */
-  isBundled: typeof module.filename !== 'string',
+  /** A bundler's stand-in for `module` names no file. Nor does Vitest's, which runs this file where it is. */
+  isBundled: typeof module.filename !== 'string' && !(typeof __filename === 'string' && __filename.endsWith('.cts')),
   rxjs: (): typeof import('rxjs') => require('rxjs'),
   classValidator: (): typeof import('class-validator') => require('class-validator'),
   validationExecutor: (): unknown => require('class-validator/cjs/validation/ValidationExecutor').ValidationExecutor,

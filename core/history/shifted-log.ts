@@ -81,6 +81,11 @@ export class ShiftedLog implements Log {
     return this.#shifted(partition, await this.#log.offsetAt(partition, timestamp));
   }
 
+  async firstOffset(partition: number): Promise<number | undefined> {
+    const own = await this.#log.firstOffset?.(partition);
+    return own === undefined ? undefined : this.#shifted(partition, own);
+  }
+
   async endOfEpoch(partition: number, epoch: number): Promise<number | undefined> {
     const own = epoch - this.#at(partition, Number.POSITIVE_INFINITY)[2] * EPOCH_STEP;
     const end = own < 0 ? undefined : await this.#log.endOfEpoch?.(partition, own);

@@ -1,6 +1,7 @@
 import { hasCode, MillraceError, messageOf, wrapError } from '../errors.ts';
 import type { Outage } from '../outage.ts';
 import type { Log, NewEntry } from '../ports/log.ts';
+import { flushSignals } from '../ports/store-logs.ts';
 import { type Deferred, deferred } from '../waiting.ts';
 import { roughWeight } from './entry-codec.ts';
 
@@ -38,6 +39,8 @@ export class Appender {
   readonly #onAppend: (count: number) => void;
   readonly #queue: Batch[] = [];
   #sending = false;
+  /** Set while publishes are being gathered, and resolved once they have been handed to the log. */
+  #gathering: Deferred<void> | undefined;
   /** The log refused a batch without saying which entry, so this many go one at a time to find it. */
   #singly = 0;
   #closed: MillraceError | undefined;
@@ -67,6 +70,12 @@ export class Appender {
     return batch;
   }
 
+  /** Resolves once the log is at work on what is being gathered now, if anything is. It never waits for a flush. */
+  async underWay(): Promise<void> {
+    await this.#gathering?.promise;
+    await flushSignals.get(this.#log)?.();
+  }
+
   /** The partition has answered a read. */
   heardFromLog(): void {
     if (this.entries === 0) this.#outage.lapse(this.#operation);
@@ -78,14 +87,23 @@ export class Appender {
   }
 
   #schedule(): void {
-    if (this.#sending || this.#queue.length === 0) return;
-    this.#sending = true;
-    setImmediate(async () => {
+    if (this.#sending || this.#gathering !== undefined) return;
+    const gathering = deferred<void>();
+    this.#gathering = gathering;
+    setImmediate(() => {
       const batch = this.#queue.shift();
-      if (batch !== undefined) await this.#send(batch);
-      this.#sending = false;
-      this.#schedule();
+      this.#gathering = undefined;
+      if (batch !== undefined) void this.#sendAndGather(batch);
+      gathering.resolve();
     });
+  }
+
+  /** The producers that an append answers are likely to publish again at once. */
+  async #sendAndGather(batch: Batch): Promise<void> {
+    this.#sending = true;
+    await this.#send(batch);
+    this.#sending = false;
+    this.#schedule();
   }
 
   async #send(batch: Batch): Promise<void> {

@@ -157,7 +157,9 @@ export class Partition {
         if (typeof page === 'number') {
           this.#restartAt(page);
         } else {
-          if (page.entries.length >= MIN_DEFERRED_EVENTS) await letProducersGoFirst();
+          // The append that brought the page has also answered its producers. Their next one is then flushed while the
+          // page is handled, and not after it.
+          if (page.entries.length >= MIN_DEFERRED_EVENTS) await this.appender.underWay();
           const unique = (await this.#duplicates?.withoutLive(page.entries)) ?? page.entries;
           if (cuts === this.lineage.cuts) this.#remember(unique, page.next);
         }
@@ -270,14 +272,6 @@ export class Partition {
     this.appender.close(error);
     this.moved.notifyAll();
   }
-}
-
-/**
- * The append that brought a page has also answered its producers. Their next one needs a few turns of the event loop to
- * get under way, and is then flushed while the page is handled, and not after it.
- */
-async function letProducersGoFirst(): Promise<void> {
-  for (let turns = 0; turns < 4; turns++) await nextTick();
 }
 
 /** A buffered event takes under 512 bytes of heap, so this gives one track of each partition a 32nd of it in all. */

@@ -4,7 +4,7 @@ import { Outage } from '../outage.ts';
 import type { Log, NewEntry, StreamId } from '../ports/log.ts';
 import type { Monitors } from '../ports/monitor.ts';
 import type { DurableProvider, ProviderContext, Pump } from '../ports/provider.ts';
-import { logsInStore } from '../ports/rules.ts';
+import { logsInStore } from '../ports/store-logs.ts';
 import type { Records } from '../storage/records.ts';
 import type { ValueContext } from '../values/context.ts';
 import type { Awaitable } from '../waiting.ts';
@@ -195,7 +195,9 @@ export class ProviderLog implements Positions {
 
   resolveStart(stream: StreamId, options: StartOptions): Promise<Starts> {
     this.assertReadable();
-    return resolveStarts(this.partitionsOf(stream), stream, options);
+    const resolve = (): Promise<Starts> => resolveStarts(this.partitionsOf(stream), stream, options);
+    // A partition that the result leaves out is read from its beginning.
+    return this.layout.spansPartitions ? this.#findNewPartitions().then(resolve) : resolve();
   }
 
   /** The log has lost a partition's offsets from `end` up to `reached`, and its epochs have shown it. */
@@ -227,8 +229,10 @@ export class ProviderLog implements Positions {
   }
 
   readonly #findNewPartitions = coalesce(async () => {
-    const count = (await this.port.countPartitions?.()) ?? 0;
-    if (!this.#halted && count > this.partitions.length) await this.#addPartitions(count);
+    const count = await this.port.countPartitions?.().catch((cause: unknown) => {
+      throw wrapError('LOG_UNAVAILABLE', `The log of the provider "${this.name}" failed`, cause);
+    });
+    if (!this.#halted && count !== undefined && count > this.partitions.length) await this.#addPartitions(count);
   });
 
   /** Others append to the partitions that this silo does not read, and a floor that is far behind makes readers scan. */

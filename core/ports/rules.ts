@@ -1,6 +1,6 @@
 // The option rules that every provider shares.
 import { anything, bound, identifier, isObject, type Rule, rule, shape } from '../options.ts';
-import type { Log, Retention } from './log.ts';
+import type { Retention } from './log.ts';
 
 const choice = rule('match(query) or { name, data }', (value) => isObject(value) && 'name' in value);
 const choiceFields = shape({ name: identifier, data: anything }, ['name']);
@@ -23,6 +23,3 @@ export const MAX_PARTITIONS = 1024;
 export function withDefaultRetention(given: Retention = {}): Required<Retention> {
   return { maxAgeMs: given.maxAgeMs ?? 7 * 24 * 3_600_000, maxBytes: given.maxBytes ?? 16 * 2 ** 30 };
 }
-
-/** The logs that live in their silo's store, and so are backed up and restored with it. */
-export const logsInStore = new WeakSet<Log>();

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { MillraceError } from '../../core/errors.ts';
 import type { Log, LogBounds, LogInfo, LogPage, NewEntry, ReadRequest } from '../../core/ports/log.ts';
 import type { StoreLogOptions } from '../../core/ports/store.ts';
+import { flushSignals } from '../../core/ports/store-logs.ts';
 import { checkOffset, checkPartition, MAX_ENTRY_BYTES, pageLimit, Waiters } from '../memory/local-log.ts';
 import type { Database } from './database.ts';
 import type { Environment, Plan } from './environment.ts';
@@ -45,6 +46,7 @@ export class EmbeddedLog implements Log {
     this.#environment = environment;
     this.#name = name;
     this.#options = options;
+    flushSignals.set(this, () => this.#open?.environment.gathering);
   }
 
   async open(): Promise<LogInfo> {

@@ -1,10 +1,11 @@
 import { setImmediate } from 'node:timers/promises';
 import { MillraceError, wrapError } from '../../core/errors.ts';
 import type { StoreContext } from '../../core/ports/store.ts';
+import { type Deferred, deferred } from '../../core/waiting.ts';
 import { finishCreation, flushDirectory, prepareDirectory } from './data-directory.ts';
 import { type Change, Database } from './database.ts';
 import { Space } from './layout.ts';
-import { claim, newSeat, release } from './ownership.ts';
+import { claim, newClaimId, release } from './ownership.ts';
 import { Reserve } from './reserve.ts';
 import { TicketLock } from './ticket-lock.ts';
 
@@ -56,10 +57,11 @@ export class Environment {
   readonly appendLock: TicketLock | undefined;
   readonly #path: string;
   readonly #reserve: Reserve;
-  readonly #seat = newSeat();
+  readonly #claimId = newClaimId();
   #database: Promise<Database> | undefined;
   #queue: Job[] = [];
   #writing: Promise<void> | undefined;
+  #gathering: Deferred<void> | undefined;
   #sweeper: NodeJS.Timeout | undefined;
   #closed = false;
 
@@ -68,6 +70,11 @@ export class Environment {
     this.#reserve = new Reserve(path);
     this.context = context;
     this.appendLock = context.shared ? new TicketLock(path, context.logger) : undefined;
+  }
+
+  /** A promise while a commit is being put together, until it has begun. */
+  get gathering(): Promise<void> | undefined {
+    return this.#gathering?.promise;
   }
 
   /** `look` sees one snapshot, and must not be async. */
@@ -131,7 +138,7 @@ export class Environment {
     const database = await this.#database?.catch(() => undefined);
     if (database === undefined) return;
     // A full disk must not keep a silo from stopping, and a record that is left behind names a process that will end.
-    await release(database, this.context.serviceId, this.#seat).catch(() => {});
+    await release(database, this.context.serviceId, this.#claimId).catch(() => {});
     await database.close();
   }
 
@@ -152,7 +159,7 @@ export class Environment {
     const database = await Database.open(this.#path);
     try {
       await finishCreation(this.#path);
-      const enter = (): Promise<void> => claim(database, this.#path, this.context, this.#seat);
+      const enter = (): Promise<void> => claim(database, this.#path, this.context, this.#claimId);
       // A silo must be able to start on a full disk, or nothing could trim it.
       await enter().catch((error) =>
         error instanceof MillraceError ? Promise.reject(error) : this.#reserve.spend(enter),
@@ -169,16 +176,24 @@ export class Environment {
     do {
       // Those who were just answered get to write again before the next commit is put together. They wait a turn of the
       // event loop themselves, so after only one they would catch every second commit.
+      const gathering = deferred<void>();
+      this.#gathering = gathering;
       await setImmediate();
       await setImmediate();
+      this.#gathering = undefined;
       // Records seldom have two writers, but every silo appends to every partition.
       const contested = this.appendLock !== undefined && this.#queue.some((job) => job.failure === 'LOG_UNAVAILABLE');
+      // Another silo may hold the lock for a whole flush.
+      if (contested) gathering.resolve();
       const releaseLock = contested ? await this.appendLock?.acquire() : undefined;
       const jobs = this.#queue;
       this.#queue = [];
       try {
-        if (jobs.length > 0) await this.#commit(await this.#connected(), jobs);
+        const committed = jobs.length > 0 ? this.#commit(await this.#connected(), jobs) : undefined;
+        gathering.resolve();
+        await committed;
       } catch (error) {
+        gathering.resolve();
         await this.#dropIfBroken();
         for (const job of jobs) if (!job.frees) job.reject(error);
         await this.#rescue(jobs.filter((job) => job.frees));

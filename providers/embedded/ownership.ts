@@ -12,15 +12,15 @@ import { encodeNumbers, numberAt, pastPrefix, Space, serviceKey } from './layout
 interface Claim {
   readonly pid: number;
   /** Tells apart the silos of one process. */
-  readonly seat: number;
+  readonly id: number;
   readonly shared: boolean;
 }
 
 const CLAIM_NUMBERS = 3;
 
-export const newSeat = (): number => randomInt(2 ** 47);
+export const newClaimId = (): number => randomInt(2 ** 47);
 
-const lockOf = (seat: number): Buffer => Buffer.from(`${Space.owner}${seat}`);
+const lockOf = (id: number): Buffer => Buffer.from(`${Space.owner}${id}`);
 
 /** The processes that have the directory open. */
 export function readerPids(database: Database): number[] {
@@ -34,10 +34,10 @@ function ownerRecord(database: Database, key: Buffer): { claims: Claim[]; replac
   const stamp = database.stampOf(stored);
   const claims = Array.from({ length: (stored?.length ?? 0) / (8 * CLAIM_NUMBERS) }, (_, index) => {
     const field = (place: number): number => numberAt(stored as Buffer, index * CLAIM_NUMBERS + place);
-    return { pid: field(0), seat: field(1), shared: field(2) === 1 };
+    return { pid: field(0), id: field(1), shared: field(2) === 1 };
   });
   const replace = (next: Claim[]): Change => {
-    const numbers = next.flatMap(({ pid, seat, shared }) => [pid, seat, Number(shared)]);
+    const numbers = next.flatMap(({ pid, id, shared }) => [pid, id, Number(shared)]);
     return { key, stamp, value: next.length > 0 ? encodeNumbers(numbers) : undefined };
   };
   return { claims, replace };
@@ -45,13 +45,11 @@ function ownerRecord(database: Database, key: Buffer): { claims: Claim[]; replac
 
 function living(database: Database, claims: readonly Claim[]): Claim[] {
   const pids = readerPids(database);
-  return claims.filter(({ pid, seat }) =>
-    pid === process.pid ? database.lmdb.hasLock(lockOf(seat)) : pids.includes(pid),
-  );
+  return claims.filter(({ pid, id }) => (pid === process.pid ? database.lmdb.hasLock(lockOf(id)) : pids.includes(pid)));
 }
 
 /** Throws `ALREADY_RUNNING` if a live silo stands in the way. The claim lasts until the database is closed. */
-export async function claim(database: Database, path: string, context: StoreContext, seat: number): Promise<void> {
+export async function claim(database: Database, path: string, context: StoreContext, id: number): Promise<void> {
   const { serviceId, shared = false } = context;
   const key = serviceKey(Space.owner, serviceId);
   const refusal = (pid: number, detail: string): MillraceError =>
@@ -59,7 +57,7 @@ export async function claim(database: Database, path: string, context: StoreCont
       'ALREADY_RUNNING',
       `A silo of the service "${serviceId}" is using ${path}, in process ${pid}${detail}. Stop it, or choose another dataDir.`,
     );
-  database.lmdb.tryLock(lockOf(seat));
+  database.lmdb.tryLock(lockOf(id));
 
   // The first read enters this process in the reader table, where it stays. It fails if a living process in another
   // container has entered under the same pid.
@@ -73,14 +71,14 @@ export async function claim(database: Database, path: string, context: StoreCont
   for (let claimed = false; !claimed; ) {
     database.refresh();
     const { claims, replace } = ownerRecord(database, key);
-    const others = living(database, claims).filter((other) => other.seat !== seat);
+    const others = living(database, claims).filter((other) => other.id !== id);
     const rival = others.find((other) => !(shared && other.shared));
     if (rival !== undefined) {
       const where = rival.pid === process.pid ? ' (this one)' : '';
       const why = rival.shared ? ', as part of a cluster' : shared ? ', and is not part of a cluster' : '';
       throw refusal(rival.pid, where + why);
     }
-    const mine = replace([...others, { pid: process.pid, seat, shared }]);
+    const mine = replace([...others, { pid: process.pid, id, shared }]);
     [claimed = false] = await database.commit([mine, ...deadClaims(database, key)]);
   }
 }
@@ -98,10 +96,10 @@ function deadClaims(database: Database, except: Buffer): Change[] {
 }
 
 /** Closing would be enough, unless this process keeps the directory open for another silo. */
-export async function release(database: Database, serviceId: string, seat: number): Promise<void> {
+export async function release(database: Database, serviceId: string, id: number): Promise<void> {
   for (let released = false; !released; ) {
     database.refresh();
     const { claims, replace } = ownerRecord(database, serviceKey(Space.owner, serviceId));
-    [released = false] = await database.commit([replace(claims.filter((each) => each.seat !== seat))]);
+    [released = false] = await database.commit([replace(claims.filter((each) => each.id !== id))]);
   }
 }

@@ -6,12 +6,12 @@ import type { DurableProvider } from '../../core/ports/provider.ts';
 import {
   DEFAULT_PARTITIONS,
   filterChoice,
-  logsInStore,
   MAX_PARTITIONS,
   retention,
   withDefaultRetention,
 } from '../../core/ports/rules.ts';
 import type { Store } from '../../core/ports/store.ts';
+import { logsInStore } from '../../core/ports/store-logs.ts';
 
 /** Options of `storeStreams`. */
 export interface StoreStreamsOptions {

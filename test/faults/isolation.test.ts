@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { defineStream, Grain, MillraceError, memoryStore, storeStreams } from 'millrace';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { testCluster } from '../core/cluster/harness.ts';
@@ -178,4 +179,29 @@ test('a call that commits as it goes waits for its outbox, and its record stays 
 
   expect(log.entries[0]).toHaveLength(20);
   expect(largest).toBeLessThan(2_100_000);
+});
+
+test('a log that is only slow gets its publishes confirmed, though their grains have to make room', async () => {
+  const log = broker();
+  const createLog = () => {
+    const port = log.provider.createLog();
+    return { ...port, append: async (...args) => sleep(1100, await port.append(...args)) };
+  };
+  const rig = await withAudit({ provider: { ...log.provider, createLog } }, { maxActivations: 2 });
+  await Promise.all(upTo(3).map((key) => rig.silo.grain(Sender, key).send(true, [key])));
+  await rig.silo.drain();
+
+  expect(log.entries[0].length).toBeLessThan(10);
+});
+
+test("'latest' leaves out what is in a partition that was added a moment ago", async () => {
+  const log = broker({ spansPartitions: true });
+  const Listener = keeperOf('listener', Audit, undefined, { implicit: false });
+  const rig = await withAudit(log, { grains: [Listener] });
+  log.entries.push([]);
+  log.write(1, 'audit', 'k', ['before']);
+  await rig.silo.grain(Listener, 'k').watch('k', { from: 'latest' });
+  log.write(1, 'audit', 'k', ['after']);
+
+  expect(await rig.settled(Listener, 'k')).toEqual(['after']);
 });

@@ -1,3 +1,4 @@
+import type { Callback } from '../calls/callbacks.ts';
 import { LocalCallbacks } from '../calls/callbacks.ts';
 import { chainRule } from '../calls/chain.ts';
 import type { EncodedCall } from '../calls/outgoing.ts';
@@ -6,13 +7,14 @@ import { type Caller, referenceClass, typeNameOf, unhostedReferenceClass } from 
 import { MillraceError, quote } from '../errors.ts';
 import type { Publication } from '../log/publication.ts';
 import { Sequencer } from '../log/sequencer.ts';
+import type { GrainClass } from '../model/grain.ts';
+import type { GrainRef } from '../model/grain-ref.ts';
 import type { Chains, Interceptors } from '../model/interceptors.ts';
 import { joinChains } from '../model/interceptors.ts';
 import type { Listen } from '../model/reactive.ts';
 import { OutsideStream, type Stream } from '../model/silo-stream.ts';
 import { abortSignal, byName, callable, identifier, integer, listOf, MAX_TIMER_MS, shape, text } from '../options.ts';
 import { locateStream, type StreamDefinition } from '../schemas/definition.ts';
-import type { Silo } from '../silo/silo.ts';
 import { subscribeOptions } from '../subscriptions/subscription.ts';
 import { decodeValue, encodeValue } from '../values/codec.ts';
 import { type Class, ClassRegistry, type GrainAddress, type ValueContext } from '../values/context.ts';
@@ -42,7 +44,13 @@ export interface ClientOptions {
 }
 
 /** A process that uses a cluster's grains and streams, and hosts none. It reconnects by itself until it is closed. */
-export interface Client extends Pick<Silo, 'grain' | 'stream' | 'callback'>, AsyncDisposable {
+export interface Client extends AsyncDisposable {
+  /** A reference to a grain, by its class or its type name. Making one sends nothing. */
+  grain<C extends GrainClass>(type: C | C['type'], key: Key): GrainRef<InstanceType<C>>;
+  /** A handle on one stream. Making one sends nothing. */
+  stream<T>(stream: StreamDefinition<T>, key: Key): Stream<T>;
+  /** Makes an object of this process callable by grains. Every method is, except those whose names start with `_`. */
+  callback<T extends object>(target: T): Callback<T>;
   /** Ends its subscriptions, and waits for the requests that have been sent. */
   close(): Promise<void>;
 }

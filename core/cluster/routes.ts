@@ -34,7 +34,7 @@ export type WireRequest = [
   events: SharedEvents | undefined,
 ];
 
-/** The errand's result, or word that it did not start because its grain is elsewhere. */
+/** The request's result, or word that it did not start because its grain is elsewhere. */
 export type WireReply = [started: true, result: unknown] | [started: false, to: string | undefined];
 
 interface Pending {

@@ -1,4 +1,5 @@
 import type { Catalog } from '../grains/catalog.ts';
+import type { Republishing } from '../history/republishing.ts';
 import type { ProviderLog } from '../log/provider-log.ts';
 import type { Monitors } from '../ports/monitor.ts';
 import type { LetterStore } from './letter-store.ts';
@@ -14,4 +15,5 @@ export interface ConsumerParts {
   readonly retries: RetryPolicy;
   readonly letters: LetterStore;
   readonly monitors: Monitors;
+  readonly republishing: Pick<Republishing, 'active'>;
 }

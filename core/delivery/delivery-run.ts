@@ -1,10 +1,15 @@
 import { hasCode } from '../errors.ts';
 import type { GrainHost } from '../grains/host.ts';
 import type { CommitWaiter, Ledger } from '../grains/ledger.ts';
+import { ActivateTurn } from '../grains/lifecycle-turns.ts';
 import { Work } from '../grains/work.ts';
+import { uniqueId } from '../hashing.ts';
+import { carriedBy, carryingId, causeInId, derivedId, type TimedCause } from '../history/publish-names.ts';
 import type { Envelope } from '../log/envelope.ts';
+import type { StreamId } from '../ports/log.ts';
 import { hasCounted } from '../subscriptions/cursors.ts';
 import { isSubscribed, SUBSCRIPTIONS } from '../subscriptions/record-sections.ts';
+import type { Occasion } from '../subscriptions/resubscribing.ts';
 import { isThenable } from '../waiting.ts';
 import type { GrainConsumer } from './grain-consumer.ts';
 import type { Lane } from './lane.ts';
@@ -18,6 +23,12 @@ import { itemSpan, MAX_RUN_EVENTS } from './spans.ts';
 const MAX_RUN_MS = 20;
 const EVENTS_BETWEEN_CLOCK_CHECKS = 8;
 const MAX_RUN_EFFECT_BYTES = 256 * 1024;
+
+/** The event that a turn subscribes because of, if there is one. */
+export function occasionOf(turn: Work): Occasion | undefined {
+  const run = turn instanceof ActivateTurn ? turn.trigger : turn;
+  return run instanceof DeliveryRun ? run.occasion(run !== turn) : undefined;
+}
 
 /**
  * One turn that takes a run of a lane's events. The cursor moves in the same record as the state and the outbox, so
@@ -33,8 +44,9 @@ export class DeliveryRun extends Work implements CommitWaiter {
   /** Its event has failed before, and so gets the turn to itself. */
   #alone = false;
   #batched = false;
-  /** How many events the running handler has published. */
+  /** How many events the running handler has published, and how many subscriptions it has made. */
   #published = 0;
+  #subscribed = 0;
 
   constructor(consumer: GrainConsumer) {
     super();
@@ -91,17 +103,32 @@ export class DeliveryRun extends Work implements CommitWaiter {
     this.#consumer.wake();
   }
 
-  /** What it publishes would be the same if its event were handled again, which a batch's need not be. */
-  get repeatable(): boolean {
-    return !this.#batched;
+  /** Makes the ids of what the running handler publishes to a stream, unless a restore has no use for them. */
+  idsFor({ namespace, key }: StreamId, outlivesStore: boolean): (() => string) | undefined {
+    if (!outlivesStore && !this.#consumer.parts.republishing.active) return undefined;
+    const event = this.#lane.suspects[0] as Envelope;
+    if (outlivesStore) return () => derivedId(this.#causeOf(event, this.#published++), namespace, key);
+    return () => carryingId(this.#causeOf(event, this.#published++));
   }
 
-  /** Names the running handler's next publish after its event. */
-  nameNextPublish(): string {
-    const { subscriber, grain } = this.#consumer;
-    const { entry, origin } = this.#lane.suspects[0] as Envelope;
-    const event = `${origin.partition} ${entry.offset} ${entry.epoch} ${entry.timestamp}`;
-    return `${subscriber.id} ${JSON.stringify(grain.key)} ${event} ${this.#published++}`;
+  /** For a subscription that the running handler makes, or the activation that this run waits for. */
+  occasion(activating: boolean): Occasion | undefined {
+    const event = activating ? this.#lane.next : this.#lane.suspects[0];
+    if (event === undefined) return undefined;
+    const provider = this.#consumer.parts.log.name;
+    const cause = this.#causeOf(event, `${activating ? 'activation' : 'subscription'} ${this.#subscribed++}`);
+    return { provider, partition: event.origin.partition, offset: event.entry.offset, cause };
+  }
+
+  /** The grain's key is no part of it: an event has one grain for each subscription, whatever a deploy maps it to. */
+  #causeOf({ entry, origin }: Envelope, deed: string | number): TimedCause {
+    const { subscriber, parts } = this.#consumer;
+    const own = causeInId(subscriber.id);
+    const carried = parts.log.outlivesStore ? undefined : carriedBy(entry);
+    const event = carried?.name ?? `${origin.partition} ${entry.offset} ${entry.epoch ?? ''} ${entry.timestamp}`;
+    // Another time, a batch may hold other events.
+    const variant = this.#batched ? uniqueId() : own.variant + (carried?.variant ?? '');
+    return { name: `${own.name} ${event} ${deed}`, variant, time: carried?.time ?? entry.timestamp };
   }
 
   #isWanted({ record }: Ledger, event: Envelope): boolean {
@@ -183,7 +210,7 @@ export class DeliveryRun extends Work implements CommitWaiter {
     this.#handled = true;
     this.#alone = retries?.goesAlone(offset) === true;
     this.since = 0;
-    this.#published = 0;
+    this.#published = this.#subscribed = 0;
     this.#lane.takeForRun(1);
     const observation = observersOf(host).observationFor(parts.log.name, namespace, subscriber.name);
     this.timeoutMs = observation.timeoutMs;

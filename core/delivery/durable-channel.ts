@@ -1,5 +1,4 @@
 import type { Activation } from '../grains/activation.ts';
-import { derivedId } from '../history/republishing.ts';
 import type { Partition } from '../log/partition.ts';
 import type { Starts } from '../log/positions.ts';
 import type { ProviderLog } from '../log/provider-log.ts';
@@ -50,9 +49,7 @@ export class DurableChannel extends Channel {
     // A stateless worker has no record to commit a publish with.
     if (activation.host.type.stateless) return void (await this.publish(publication));
     const turn = activation.turn();
-    const cause = this.log.outlivesStore && turn instanceof DeliveryRun ? turn : undefined;
-    const { namespace, key } = publication.stream;
-    const idOf = cause && (() => derivedId(`${cause.nameNextPublish()} ${namespace} ${key}`, cause.repeatable));
+    const idOf = turn instanceof DeliveryRun ? turn.idsFor(publication.stream, this.log.outlivesStore) : undefined;
     const staging = this.log.encodeForOutbox(publication, activation, idOf, (entries) =>
       turn.draft().stage<PublishEffect>(entries.map((entry) => ({ kind: 'publish', provider: this.name, entry }))),
     );

@@ -17,6 +17,10 @@ export class ActivateTurn extends Turn {
     this.since = trigger.isRequest && trigger.timeoutMs === undefined ? trigger.since : 0;
   }
 
+  get trigger(): Work | undefined {
+    return this.#trigger;
+  }
+
   override get title(): string {
     return 'onActivate';
   }

@@ -1,59 +1,52 @@
 // A store that is restored beside a log that is not has its grains handle events again, and publish again what the log
 // holds already. So what a handler publishes is named after its event. The store remembers where each log ended, and
 // before a publish goes out it is looked for among those that were appended after that and before this start.
-import { hash } from 'node:crypto';
-import { uniqueId } from '../hashing.ts';
+import { isDeepStrictEqual } from 'node:util';
 import type { LogEntry, NewEntry } from '../ports/log.ts';
 import { recordKeys } from '../storage/layout.ts';
 import { type Records, UNCHANGED } from '../storage/records.ts';
 import { ignore } from '../waiting.ts';
 import type { Loss } from './loss.ts';
-
-const PREFIX = '~~=';
-const NAME_LENGTH = 22;
-const MAX_STRETCHES = 16;
-
-/** Names a publish after its cause. One that would not be the same a second time, as a batch's, is only noticed. */
-export function derivedId(cause: string, repeatable: boolean): string {
-  const id = PREFIX + hash('sha256', cause, 'base64url').slice(0, NAME_LENGTH);
-  return repeatable ? id : id + uniqueId();
-}
-
-const nameIn = (id: string): bigint =>
-  Buffer.from(id.slice(PREFIX.length, PREFIX.length + 12), 'base64url').readBigUInt64LE();
-
-/** Each durable provider's partitions' ends. */
-export type Ends = Readonly<Record<string, readonly number[]>>;
-
-/** What was appended between the store's last note of the ends and a start. */
-interface Stretch {
-  readonly from: Ends;
-  readonly to: Ends;
-}
-
-interface EndsRecord {
-  readonly ends: Ends;
-  readonly stretches: readonly Stretch[];
-}
+import { fingerprintsOf } from './publish-names.ts';
+import type { Ends, EndsRecord, Stretch } from './stretches.ts';
+import { closedBy, endIn, endsWithin, furthest, isOpen, topOf, withStretch } from './stretches.ts';
 
 /** What it needs of the silo's logs. */
 export interface Logs {
+  /** A partition that has not answered yet has `UNKNOWN`. */
   knownEnds(): Ends;
+  /** Asks the partitions again that have not answered yet, and does not wait for them. */
+  reach(): void;
+  /** How far the checkpoints show that the logs had got. It gives nothing for a store that has read none. */
+  checkpointedEnds(): Promise<Ends | undefined>;
+  /** It stops at the partition's end. */
   scan(provider: string, partition: number, from: number, to: number): AsyncIterable<readonly LogEntry[]>;
-  /** Whether every subscriber is done with all before these ends. */
-  havePassed(ends: Ends): Promise<boolean>;
+  /** Gives a test, to be repeated until it holds, that all before the stretch's end has been handled and its effects sent. */
+  watch(stretch: Stretch): () => Promise<boolean>;
+}
+
+/** Where an event lies. */
+export interface Place {
+  readonly provider: string;
+  readonly partition: number;
+  readonly offset: number;
 }
 
 /** Keeps a restored store's grains from publishing twice. */
 export class Republishing {
+  /** The silo has a log that outlives its store. */
+  active = false;
+
   readonly #records: Records;
   readonly #logs: Logs;
   readonly #record: (loss: Loss) => Promise<void>;
   readonly #warn: (provider: string) => void;
   #stretches: readonly Stretch[] = [];
-  #noted = '';
+  #watched: { readonly stretch: Stretch; readonly isOver: () => Promise<boolean> } | undefined;
+  #noted: Ends | undefined;
+  #openedAt = 0;
   #warned = false;
-  /** The sorted names in each partition's stretches. They are read when a grain first publishes there. */
+  /** The sorted fingerprints in each partition's stretches. They are read when a grain first publishes there. */
   readonly #names = new Map<string, Promise<BigUint64Array>>();
 
   constructor(records: Records, logs: Logs, record: (loss: Loss) => Promise<void>, warn: (provider: string) => void) {
@@ -64,32 +57,37 @@ export class Republishing {
   }
 
   async open(): Promise<void> {
-    const to = this.#logs.knownEnds();
+    this.active = true;
+    this.#openedAt = Date.now();
+    const now = this.#logs.knownEnds();
+    // Release 0.1.0 kept no such record, and its store may be a backup all the same.
+    const unnoted = (await this.#records.read(recordKeys.ends)) === undefined;
+    const ends = unnoted ? await this.#logs.checkpointedEnds() : undefined;
     const stored = await this.#records.update<EndsRecord>(recordKeys.ends, (record) => {
-      if (record === undefined) return { ends: to, stretches: [] };
-      const ends = furthest(record.ends, to);
-      if (JSON.stringify(ends) === JSON.stringify(record.ends)) return UNCHANGED;
-      const stretches = [...record.stretches, { from: record.ends, to: ends }];
-      // A subscriber that is stuck keeps every stretch alive, so the oldest two become one.
-      const [first, second] = stretches as [Stretch, Stretch];
-      if (stretches.length > MAX_STRETCHES) stretches.splice(0, 2, { from: first.from, to: second.to });
-      return { ends, stretches };
+      if (record !== undefined) return withStretch(record, now) ?? UNCHANGED;
+      return (ends && withStretch({ ends, stretches: [] }, now)) ?? { ends: furthest({}, now), stretches: [] };
     });
     this.#stretches = stored?.stretches ?? [];
   }
 
-  /** Notes where the logs end now, and forgets the stretches whose causes have all been handled. */
+  /** Notes where the logs end now, and forgets the oldest stretch once nothing in it can be published again. */
   readonly note = async (): Promise<void> => {
+    this.#logs.reach();
     const ends = this.#logs.knownEnds();
-    const oldest = this.#stretches[0];
-    const passed = oldest !== undefined && (await this.#logs.havePassed(oldest.to)) ? JSON.stringify(oldest.to) : '';
-    if (passed === '' && JSON.stringify(ends) === this.#noted) return;
-    await this.#records.update<EndsRecord>(recordKeys.ends, (record = { ends, stretches: [] }) => ({
-      ends: furthest(record.ends, ends),
-      stretches: record.stretches.filter(({ to }) => JSON.stringify(to) !== passed),
-    }));
-    this.#noted = JSON.stringify(ends);
-    if (passed !== '') this.#stretches = this.#stretches.slice(1);
+    const over = await this.#finished().catch(() => undefined);
+    const open = this.#stretches.some(isOpen);
+    if (over === undefined && !open && isDeepStrictEqual(ends, this.#noted)) return;
+    const stored = await this.#records.update<EndsRecord>(recordKeys.ends, (record) => {
+      const stretches = (record?.stretches ?? [])
+        .map((stretch) => closedBy(stretch, ends))
+        .filter((stretch) => over === undefined || !endsWithin(stretch, over));
+      const next = { ends: furthest(record?.ends ?? {}, ends), stretches };
+      return isDeepStrictEqual(next, record) ? UNCHANGED : next;
+    });
+    this.#noted = ends;
+    // Another silo may have been the one to learn an end.
+    if (open) this.#stretches = stored?.stretches ?? [];
+    else if (over !== undefined) this.#stretches = this.#stretches.filter((stretch) => !endsWithin(stretch, over));
     if (this.#stretches.length === 0) this.#names.clear();
   };
 
@@ -98,18 +96,37 @@ export class Republishing {
     return this.#stretches.length > 0;
   }
 
+  /** For an event, given by its place or time, that may have been handled before a restore: ends reached by then. */
+  endsBefore(event: Place | number): Ends | undefined {
+    if (typeof event === 'number') return event < this.#openedAt ? this.#stretches[0]?.from : undefined;
+    const { provider, partition, offset } = event;
+    return this.#stretches.find((stretch) => offset < topOf(stretch, provider, partition))?.from;
+  }
+
   /** Whether the partition holds this publish from before a restore. */
-  async isPublished(provider: string, partition: number, { id, floor = 0 }: NewEntry): Promise<boolean> {
-    const last = this.#stretches.at(-1)?.to;
-    if (!id?.startsWith(PREFIX) || !includes(await this.#namesIn(provider, partition), nameIn(id))) return false;
-    // One with a lower floor was committed before this start, so a crash explains its first copy just as well.
-    if (floor < (last?.[provider]?.[partition] ?? 0)) return id.length === PREFIX.length + NAME_LENGTH;
-    if (!this.#warned) this.#warn(provider);
-    this.#warned = true;
-    if (id.length === PREFIX.length + NAME_LENGTH) return true;
-    const message = `The store is older than the log of the provider "${provider}". What batch handlers publish as they handle events again cannot be matched with what they published before, and counts twice.`;
-    await this.#record({ name: `republished ${JSON.stringify(last)}`, message, provider });
+  async isPublished(provider: string, partition: number, entry: NewEntry): Promise<boolean> {
+    const last = this.#stretches.at(-1);
+    const [exact, any] = fingerprintsOf(entry) ?? [];
+    if (last === undefined || exact === undefined || any === undefined) return false;
+    const names = await this.#namesIn(provider, partition);
+    if (!includes(names, any)) return false;
+    // One with a lower floor may have been committed before this start, so a crash explains its first copy just as well.
+    if (!this.#warned && (entry.floor ?? 0) >= topOf(last, provider, partition)) {
+      this.#warned = true;
+      this.#warn(provider);
+    }
+    if (includes(names, exact)) return true;
+    const message = `The store seems older than the log of the provider "${provider}". Events are being handled again by batch handlers, or through subscriptions that were made anew. What these publish cannot be matched with what they published before, and counts twice.`;
+    await this.#record({ name: `republished ${JSON.stringify(last.from)}`, message, provider });
     return false;
+  }
+
+  async #finished(): Promise<Stretch | undefined> {
+    const [stretch] = this.#stretches;
+    if (stretch === undefined) return undefined;
+    if (this.#watched === undefined || !isDeepStrictEqual(this.#watched.stretch, stretch))
+      this.#watched = { stretch, isOver: this.#logs.watch(stretch) };
+    return (await this.#watched.isOver()) ? stretch : undefined;
   }
 
   #namesIn(provider: string, partition: number): Promise<BigUint64Array> {
@@ -126,30 +143,26 @@ export class Republishing {
   async #read(provider: string, partition: number): Promise<BigUint64Array> {
     let names = new BigUint64Array(1024);
     let count = 0;
-    for (const { from, to } of this.#stretches) {
-      const end = to[provider]?.[partition] ?? 0;
-      for await (const page of this.#logs.scan(provider, partition, from[provider]?.[partition] ?? 0, end)) {
-        for (const { id } of page) {
-          if (!id?.startsWith(PREFIX) || id.length < PREFIX.length + NAME_LENGTH) continue;
-          if (count === names.length) {
-            const larger = new BigUint64Array(2 * count);
+    let readTo = 0;
+    for (const stretch of this.#stretches) {
+      const from = Math.max(readTo, endIn(stretch.from, provider, partition));
+      readTo = Math.max(readTo, topOf(stretch, provider, partition));
+      for await (const page of this.#logs.scan(provider, partition, from, readTo)) {
+        for (const entry of page) {
+          const [exact, any] = fingerprintsOf(entry) ?? [];
+          if (exact === undefined || any === undefined) continue;
+          if (count + 2 > names.length) {
+            const larger = new BigUint64Array(2 * names.length);
             larger.set(names);
             names = larger;
           }
-          names[count++] = nameIn(id);
+          names[count++] = exact;
+          if (any !== exact) names[count++] = any;
         }
       }
     }
     return names.subarray(0, count).sort();
   }
-}
-
-function furthest(stored: Ends, now: Ends): Ends {
-  const raised = Object.entries(now).map(([provider, ends]) => [
-    provider,
-    ends.map((end, partition) => Math.max(end, stored[provider]?.[partition] ?? 0)),
-  ]);
-  return { ...stored, ...Object.fromEntries(raised) };
 }
 
 function includes(sorted: BigUint64Array, name: bigint): boolean {

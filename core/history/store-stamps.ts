@@ -54,12 +54,14 @@ export class StoreStamps {
     const writes = records.writes;
     // In this order, another silo's stamp in between can only make the further store seem ahead.
     const known = await main.get<Stamp>(key);
-    const own = await records.get<Stamp>(key);
+    // Of silos that first start together, one chooses the id.
+    const own = await (known === undefined ? records.create<Stamp>(key, [uniqueId(), 0]) : records.get<Stamp>(key));
     if (known !== undefined && (own?.[0] !== known[0] || own[1] < known[1])) {
       const message = `The store ${quote(name)} is older than the main store remembers it, or is another. Its grains have lost their latest changes, and the events that made them are not delivered again.`;
       await this.#record({ name: `store ${name} ${known}`, message });
     }
-    const next: Stamp = [known?.[0] ?? own?.[0] ?? uniqueId(), (known?.[1] ?? 0) + 1];
+    const [id, count] = known ?? [(own as Stamp)[0], 0];
+    const next: Stamp = [id, count + 1];
     const raise = (stored: Stamp | undefined): Stamp | typeof UNCHANGED =>
       stored?.[0] === next[0] && stored[1] >= next[1] ? UNCHANGED : next;
     const stamped = (await records.update<Stamp>(key, raise)) as Stamp;
@@ -70,7 +72,7 @@ export class StoreStamps {
     await main.update<Stamp>(key, (stored) =>
       stored?.[0] === stamped[0] && stored[1] >= stamped[1] ? UNCHANGED : stamped,
     );
-    // The stamp's own write is not a reason for another.
-    this.#stampedAt.set(records, writes + 1);
+    // The stamp's own writes are not a reason for another.
+    this.#stampedAt.set(records, writes + (known === undefined ? 2 : 1));
   }
 }

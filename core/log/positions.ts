@@ -23,10 +23,16 @@ export function startIn(starts: Starts, partition: number): number | undefined {
   return undefined;
 }
 
+/** An earlier moment to take for the present. In each partition it counts as no earlier than an offset. */
+export interface AsOf {
+  readonly timestamp: number;
+  floorIn(partition: number): number;
+}
+
 /** Turns what a subscriber asks for into positions in one provider's log. */
 export interface Positions {
   /** Where a subscription that is made now begins. */
-  resolveStart(stream: StreamId, options: StartOptions): Promise<Starts>;
+  resolveStart(stream: StreamId, options: StartOptions, asOf?: AsOf): Promise<Starts>;
   /** What tells later whether the log still holds all that lay before these positions. */
   epochsOf(starts: Starts): Epochs | undefined;
   /** The same positions, each moved back to where the log was cut if it has lost its tail since. */

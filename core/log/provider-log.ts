@@ -17,7 +17,7 @@ import type { LogLayout } from './log-identity.ts';
 import { LogIdentity } from './log-identity.ts';
 import { LogWriter, offsetOf } from './log-writer.ts';
 import { defaultBufferSize, Partition } from './partition.ts';
-import type { Epochs, Positions, StartOptions, Starts } from './positions.ts';
+import type { AsOf, Epochs, Positions, StartOptions, Starts } from './positions.ts';
 import { startIn } from './positions.ts';
 import type { Publication } from './publication.ts';
 import { resolveStarts } from './start.ts';
@@ -51,6 +51,8 @@ export class ProviderLog implements Positions {
   readonly codec: EntryCodec;
   readonly outage: Outage;
   readonly partitions: Partition[] = [];
+  /** Those that did not answer when they were added. Whoever needs their ends asks again, and takes them out. */
+  readonly unreached = new Set<Partition>();
   port!: Log;
   identity!: LogIdentity;
   layout!: LogLayout;
@@ -193,9 +195,9 @@ export class ProviderLog implements Positions {
     return this.partitionsOf(stream).map(({ number }) => number);
   }
 
-  resolveStart(stream: StreamId, options: StartOptions): Promise<Starts> {
+  resolveStart(stream: StreamId, options: StartOptions, asOf?: AsOf): Promise<Starts> {
     this.assertReadable();
-    const resolve = (): Promise<Starts> => resolveStarts(this.partitionsOf(stream), stream, options);
+    const resolve = (): Promise<Starts> => resolveStarts(this.partitionsOf(stream), stream, options, asOf);
     // A partition that the result leaves out is read from its beginning.
     return this.layout.spansPartitions ? this.#findNewPartitions().then(resolve) : resolve();
   }
@@ -268,7 +270,12 @@ export class ProviderLog implements Positions {
       });
     });
     await someReachable(
-      partitions.map((partition) => partition.bounds()),
+      partitions.map((partition) =>
+        partition.bounds().catch((error: unknown) => {
+          this.unreached.add(partition);
+          throw error;
+        }),
+      ),
       count,
     );
     for (const partition of partitions) {

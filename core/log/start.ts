@@ -1,7 +1,7 @@
 import { MillraceError, quote } from '../errors.ts';
 import type { LogBounds, StreamId } from '../ports/log.ts';
 import type { Partition } from './partition.ts';
-import type { StartOptions, Starts } from './positions.ts';
+import type { AsOf, StartOptions, Starts } from './positions.ts';
 import { makeToken, readToken, streamTag } from './token.ts';
 
 /** With no record of what an emptied log held, a time this recent is taken to have lost nothing. */
@@ -20,6 +20,7 @@ export async function resolveStarts(
   partitions: readonly Partition[],
   stream: StreamId,
   options: StartOptions,
+  asOf?: AsOf,
 ): Promise<Starts> {
   const { from = 'latest', after, last } = options;
   const token = after !== undefined || (typeof from === 'string' && from !== 'latest' && from !== 'earliest');
@@ -31,10 +32,12 @@ export async function resolveStarts(
   return Promise.all(
     partitions.map(async (partition) => {
       const bounds = await partition.bounds();
-      let offset = from === 'earliest' ? bounds.start : bounds.end;
+      const then = asOf && Math.max(await partition.offsetAt(asOf.timestamp), asOf.floorIn(partition.number));
+      const end = Math.min(bounds.end, then ?? bounds.end);
+      let offset = from === 'earliest' ? bounds.start : end;
       if (token)
         offset = offsetOfToken(partition, bounds, stream, after === undefined ? from : after, after !== undefined);
-      else if (last !== undefined) offset = await offsetOfLast(partition, bounds, stream, last);
+      else if (last !== undefined) offset = await offsetOfLast(partition, { ...bounds, end }, stream, last);
       else if (from instanceof Date) offset = await offsetOfTime(partition, bounds, stream, from);
       return [partition.number, offset] as const;
     }),

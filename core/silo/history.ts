@@ -1,40 +1,57 @@
 import type { Channels } from '../delivery/channels.ts';
 import type { Checkpoint } from '../delivery/checkpoint.ts';
-import { lowestOffset } from '../delivery/checkpoint.ts';
 import type { LetterStore } from '../delivery/letter-store.ts';
 import type { Catalog } from '../grains/catalog.ts';
 import type { Logs, Republishing } from '../history/republishing.ts';
 import { StoreStamps } from '../history/store-stamps.ts';
-import type { Membership } from '../membership/membership.ts';
-import { recordKeys } from '../storage/layout.ts';
-import type { Records } from '../storage/records.ts';
+import { UNKNOWN } from '../history/stretches.ts';
+import { decodeRecord, recordKeys } from '../storage/layout.ts';
 import type { Stores } from '../storage/stores.ts';
 import { coalesce, repeat } from '../waiting.ts';
+import { StretchWatch, type WatchParts } from './stretch-watch.ts';
 
 const NOTE_INTERVAL_MS = 1000;
 
 /** The silo's logs, as the guard against publishing twice sees them. */
-export function logsOf(channels: Channels, records: Records, membership: Pick<Membership, 'tracksOf'>): Logs {
-  const hasPassed = async (provider: string, partition: number, end: number): Promise<boolean> => {
-    const keys = membership.tracksOf(provider).map((track) => recordKeys.checkpoint(provider, track, partition));
-    return (await Promise.all(keys.map((key) => records.get<Checkpoint>(key)))).every(
-      (saved) => lowestOffset(saved) >= end,
-    );
-  };
+export function logsOf(parts: WatchParts): Logs {
+  const { channels, stores } = parts;
+  const reach = coalesce(() =>
+    Promise.allSettled(
+      channels.allDurable.flatMap(({ log }) =>
+        [...log.unreached].map((partition) => partition.bounds().then(() => log.unreached.delete(partition))),
+      ),
+    ),
+  );
   return {
     knownEnds: () =>
       Object.fromEntries(
-        channels.allDurable.map(({ name, log }) => [name, log.partitions.map(({ appender }) => appender.knownEnd)]),
+        channels.allDurable.map(({ name, log }) => [
+          name,
+          log.partitions.map((partition) => (log.unreached.has(partition) ? UNKNOWN : partition.appender.knownEnd)),
+        ]),
       ),
+    reach: () => void reach(),
+    async checkpointedEnds() {
+      const ends: Record<string, number[]> = {};
+      let found = false;
+      for (const { name, log } of channels.allDurable) {
+        const reached = log.partitions.map(() => 0);
+        for await (const stored of stores.main.scanRecords(recordKeys.checkpoints(name))) {
+          const number = Number(stored.key.slice(stored.key.lastIndexOf('/') + 1));
+          if (number < reached.length)
+            reached[number] = Math.max(reached[number] ?? 0, decodeRecord<Checkpoint>(stored).offset);
+          found ||= log.outlivesStore;
+        }
+        ends[name] = reached;
+      }
+      return found ? ends : undefined;
+    },
     async *scan(provider, number, from, to) {
-      yield* channels.durable(provider).log.partitions[number]?.scan(from, to) ?? [];
+      const partition = channels.durable(provider).log.partitions[number];
+      if (partition !== undefined && from < to)
+        yield* partition.scan(from, Math.min(to, (await partition.bounds()).end));
     },
-    async havePassed(ends) {
-      const passed = channels.allDurable.flatMap(({ name, log }) =>
-        log.partitions.map(({ number }) => hasPassed(name, number, ends[name]?.[number] ?? 0)),
-      );
-      return !(await Promise.all(passed)).includes(false);
-    },
+    watch: (stretch) => new StretchWatch(parts, stretch).isOver,
   };
 }
 

@@ -1,6 +1,7 @@
 import type { Channel } from '../delivery/channel.ts';
 import { Channels } from '../delivery/channels.ts';
 import { Complaints } from '../delivery/complaints.ts';
+import { occasionOf } from '../delivery/delivery-run.ts';
 import { DurableChannel } from '../delivery/durable-channel.ts';
 import { ForwardedLanes } from '../delivery/forwarded-lanes.ts';
 import { LetterStore } from '../delivery/letter-store.ts';
@@ -56,6 +57,13 @@ export function createStreams(
   const pressure = { laggardBytes: 0, maxLaggardBytes: HEAP_BYTES / 8, hurry: () => stores.hurry() };
   const trackParts = { records, membership, pressure, trials: new TrialQueue(), values, lifetime, logger };
   const recordLoss = (loss: Loss): Promise<void> => letters.recordLoss(loss);
+  const channels = new Channels();
+  const republishing = new Republishing(records, logsOf({ channels, stores, membership }), recordLoss, (provider) =>
+    logger.warn(
+      { provider },
+      'The store is older than the log, as after a restore. What handlers publish again is left out.',
+    ),
+  );
 
   const createChannel = (name: string, provider: StreamProvider): Channel => {
     const tellAll = peers && ((operation: string, payload: unknown) => peers.tellAll(name, operation, payload));
@@ -77,23 +85,24 @@ export function createStreams(
       acceptLoss,
       recordLoss,
     });
-    return new DurableChannel(subscribed(log), { log, catalog, others, retries, letters, monitors }, trackParts);
+    return new DurableChannel(
+      subscribed(log),
+      { log, catalog, others, retries, letters, monitors, republishing },
+      trackParts,
+    );
   };
-  const channels = new Channels();
   for (const [name, provider] of Object.entries(providers)) channels.add(createChannel(name, provider));
 
-  const commands = new SubscriptionCommands(filters, (provider) => channels.get(provider).subscriptions);
   const replays = new Replays({ letters, channels, filters, send, membership, peers, values });
   const forwardedLanes = new ForwardedLanes(
     channels,
     (grain) => !lifetime.stopping.aborted && others?.admits(grain) === true,
   );
-  const republishing = new Republishing(records, logsOf(channels, records, membership), recordLoss, (provider) =>
-    logger.warn(
-      { provider },
-      'The store is older than the log, as after a restore. What handlers publish again is left out.',
-    ),
-  );
+  const commands = new SubscriptionCommands(filters, (provider) => channels.get(provider).subscriptions, {
+    republishing,
+    outlivesStore: (provider) => channels.allDurable.some(({ name, log }) => name === provider && log.outlivesStore),
+    occasionOf,
+  });
 
   format.handle(letters);
   format.handle(subscriptionEffects(records, (provider) => channels.find(provider)?.subscriptions.explicit));

@@ -81,6 +81,11 @@ export class ExplicitSubscriptions {
     this.#world = world;
   }
 
+  /** The ids of those that were unloaded in some partition when this silo last looked. */
+  get maybeUnloaded(): string[] {
+    return [...new Set([...this.#unloaded.values()].flatMap((ids) => [...ids]))];
+  }
+
   /** Makes the index match the store. The silo is a member already, so it is told of what is stored from now on. */
   async load(): Promise<void> {
     const gone = new Set(this.index.ids());

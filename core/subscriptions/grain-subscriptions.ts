@@ -4,7 +4,7 @@ import type { GrainHost } from '../grains/host.ts';
 import { perform } from '../grains/task-turn.ts';
 import { outsideTurn, type Work } from '../grains/work.ts';
 import { uniqueId } from '../hashing.ts';
-import type { StartOptions } from '../log/positions.ts';
+import type { AsOf, StartOptions } from '../log/positions.ts';
 import type { FilterChoice } from '../ports/filter.ts';
 import type { StreamId } from '../ports/log.ts';
 import { encodeValue } from '../values/codec.ts';
@@ -13,6 +13,7 @@ import type { SubscriptionEffect } from './effects.ts';
 import type { Filters } from './filters.ts';
 import type { ProviderSubscriptions } from './provider-subscriptions.ts';
 import { SUBSCRIPTIONS } from './record-sections.ts';
+import { type Beginning, type RestoreParts, Resubscribing } from './resubscribing.ts';
 import type { StoredSubscription, SubscribeOptions } from './subscription.ts';
 import { DEFAULT_NAME, startOptions, subscribeOptions } from './subscription.ts';
 
@@ -87,8 +88,10 @@ function remove(turn: Work, subscription: StoredSubscription | undefined): void 
 export class SubscriptionCommands {
   readonly #filters: Filters;
   readonly #subscriptionsOf: (provider: string) => ProviderSubscriptions;
+  readonly #resubscribing: Resubscribing;
 
-  constructor(filters: Filters, subscriptionsOf: (provider: string) => ProviderSubscriptions) {
+  constructor(filters: Filters, subscriptionsOf: (provider: string) => ProviderSubscriptions, restores: RestoreParts) {
+    this.#resubscribing = new Resubscribing(restores);
     this.#filters = filters;
     this.#subscriptionsOf = subscriptionsOf;
   }
@@ -99,7 +102,7 @@ export class SubscriptionCommands {
     // Each change looks through the list, and a loop of them would otherwise run in microtasks from end to end.
     if (turn.read(SUBSCRIPTIONS).length % CHANGES_BETWEEN_PAUSES === CHANGES_BETWEEN_PAUSES - 1) await nextTick();
     if (command.action === 'add') return [this.describe(await this.#subscribe(turn, command.stream, command.options))];
-    if (command.action === 'remove') remove(turn, find(turn, command.stream, command.name));
+    if (command.action === 'remove') this.#remove(turn, find(turn, command.stream, command.name));
     else await this.#rewind(turn, command.stream, command.name, command.to);
     return [];
   }
@@ -119,11 +122,25 @@ export class SubscriptionCommands {
     return { name, stream: { provider, namespace, key }, filter: this.#filters.choiceOf(filter) };
   }
 
-  async #startOf(stream: StreamAddress, options: StartOptions): Promise<Pick<StoredSubscription, 'starts' | 'epochs'>> {
+  #remove(turn: Work, subscription: StoredSubscription | undefined): void {
+    if (subscription !== undefined) this.#resubscribing.ended(turn, subscription);
+    remove(turn, subscription);
+  }
+
+  async #startOf(
+    stream: StreamAddress,
+    options: StartOptions,
+    asOf: AsOf | undefined,
+  ): Promise<Pick<StoredSubscription, 'starts' | 'epochs'>> {
     const { positions } = this.#subscriptionsOf(stream.provider);
-    const starts = await positions.resolveStart(stream, options);
+    const starts = await positions.resolveStart(stream, options, asOf);
     const epochs = positions.epochsOf(starts);
     return epochs === undefined ? { starts } : { starts, epochs };
+  }
+
+  #beginning(turn: Work, stream: StreamAddress, name: string, replaced?: StoredSubscription): Beginning {
+    if (!this.#subscriptionsOf(stream.provider).durable) return { id: uniqueId() };
+    return this.#resubscribing.beginning(turn, hostOf(turn).address, { ...stream, name }, replaced);
   }
 
   async #add(turn: Work, subscription: StoredSubscription): Promise<void> {
@@ -136,13 +153,14 @@ export class SubscriptionCommands {
 
   async #rewind(turn: Work, stream: StreamAddress, name: string, to: StartOptions): Promise<void> {
     startOptions(to, 'rewind options');
-    const start = await this.#startOf(stream, to);
+    const { id, asOf } = this.#beginning(turn, stream, name, find(turn, stream, name));
+    const start = await this.#startOf(stream, to, asOf);
     const subscription = find(turn, stream, name);
     if (subscription === undefined)
       throw new MillraceError('NOT_FOUND', `The subscription ${quote(name)} has been removed.`);
     // A new id has no cursor, and events still on their way under the old one find themselves unsubscribed.
-    remove(turn, subscription);
-    await this.#add(turn, { ...subscription, id: uniqueId(), ...start });
+    this.#remove(turn, subscription);
+    await this.#add(turn, { ...subscription, id, ...start });
   }
 
   async #subscribe(turn: Work, stream: StreamAddress, options: SubscribeOptions): Promise<StoredSubscription> {
@@ -152,11 +170,12 @@ export class SubscriptionCommands {
     const { name = DEFAULT_NAME, signal } = options;
     let subscription = find(turn, stream, name);
     if (subscription === undefined) {
-      const start = await abortable(signal, () => this.#startOf(stream, options));
+      const { id, asOf } = this.#beginning(turn, stream, name);
+      const start = await abortable(signal, () => this.#startOf(stream, options, asOf));
       // The same turn may have subscribed again meanwhile.
       subscription = find(turn, stream, name);
       if (subscription === undefined) {
-        subscription = { ...stream, name, id: uniqueId(), filter, ...start };
+        subscription = { ...stream, name, id, filter, ...start };
         await this.#add(turn, subscription);
       }
     }

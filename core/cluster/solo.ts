@@ -15,8 +15,13 @@ const SOLO_HEARTBEAT_MS = 1000;
 
 /** What the kernel needs to know of a silo that owns everything. */
 export function soleOwnership(membership: Membership): GrainOwnership & Lease & SweptShards {
+  let fence = 0;
   return {
-    claim: () => membership.fence,
+    claim() {
+      // One that is evicted while it stops runs on, and the table that it then follows is its successor's.
+      if (membership.joined) fence = membership.fence;
+      return fence;
+    },
     released: ignore,
     awaitsLease: () => false,
     shardOf: (key) => membership.shardOf(key),

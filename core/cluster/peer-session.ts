@@ -3,8 +3,8 @@ import type { Channels } from '../delivery/channels.ts';
 import { DurableChannel } from '../delivery/durable-channel.ts';
 import type { ForwardedLanes } from '../delivery/forwarded-lanes.ts';
 import type { Relay } from '../delivery/relay.ts';
-import type { SimpleChannel } from '../delivery/simple-channel.ts';
-import { quote } from '../errors.ts';
+import { SimpleChannel } from '../delivery/simple-channel.ts';
+import { MillraceError, quote } from '../errors.ts';
 import { RemoteParent } from '../grains/cycles.ts';
 import { Moved } from '../grains/moved.ts';
 import type { GrainRequest, RequestHandlers } from '../grains/router.ts';
@@ -67,7 +67,11 @@ export class PeerSession implements Session {
 
   #relay([provider, shared, implicit, ancestry]: Relay): Promise<void> {
     this.#events.note(shared);
-    const channel = this.#parts.channels.get(provider) as SimpleChannel;
+    const channel = this.#parts.channels.get(provider);
+    if (!(channel instanceof SimpleChannel)) {
+      const message = `The provider ${quote(provider)} is durable on another silo, whose listeners miss this event.`;
+      throw new MillraceError('NOT_SUPPORTED', message);
+    }
     return channel.relayed(this.#open(provider, shared), implicit, ancestry && new RemoteParent(ancestry));
   }
 

@@ -7,12 +7,13 @@ import type { ProviderSubscriptions } from '../subscriptions/provider-subscripti
 import type { GrainSubscriber, SubscriberNote } from '../subscriptions/subscription.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { Channels } from './channels.ts';
+import type { ConsumerParts } from './consumer-parts.ts';
 import type { DurableChannel } from './durable-channel.ts';
 import { GrainConsumer } from './grain-consumer.ts';
 import { type Feeder, Lane } from './lane.ts';
 import type { DeliveryRequest } from './other-silos.ts';
 import type { Retries } from './retries.ts';
-import type { SimpleChannel } from './simple-channel.ts';
+import { SimpleGrainDelivery } from './simple-delivery.ts';
 
 function subscriberOf(
   { filters, implicit }: ProviderSubscriptions,
@@ -98,11 +99,17 @@ class ForwardedLane implements Feeder {
 /** The batches that this silo is delivering for others. Retries and dead letters happen here, beside the grain. */
 export class ForwardedLanes {
   readonly #channels: Channels;
+  readonly #parts: Pick<ConsumerParts, 'catalog' | 'monitors'>;
   readonly #stays: (grain: GrainAddress) => boolean;
   readonly #lanes = new Set<ForwardedLane>();
 
   /** `stays` says whether a grain may still be given events here. */
-  constructor(channels: Channels, stays: (grain: GrainAddress) => boolean) {
+  constructor(
+    channels: Channels,
+    parts: Pick<ConsumerParts, 'catalog' | 'monitors'>,
+    stays: (grain: GrainAddress) => boolean,
+  ) {
+    this.#parts = parts;
     this.#channels = channels;
     this.#stays = stays;
   }
@@ -127,8 +134,13 @@ export class ForwardedLanes {
 
   deliverSimple(grain: GrainAddress, { provider, payload, events, parent }: DeliveryRequest): Promise<void> {
     return new Promise((done, failed) => {
-      const channel = this.#channels.get(provider) as SimpleChannel;
-      channel.enqueue(grain, subscriberOf(channel.subscriptions, grain, payload), events, parent, done, failed);
+      const { catalog, monitors } = this.#parts;
+      // In a rolling deploy the provider may be durable here already.
+      const { subscriptions } = this.#channels.get(provider);
+      const subscriber = subscriberOf(subscriptions, grain, payload);
+      const delivery = new SimpleGrainDelivery({ subscriptions, monitors }, subscriber, events, done, failed);
+      delivery.parent = parent;
+      catalog.host(grain).enqueue(delivery);
     });
   }
 

@@ -14,9 +14,9 @@ import type { Monitors } from '../ports/monitor.ts';
 import type { SimpleProvider } from '../ports/provider.ts';
 import type { ProviderSubscriptions } from '../subscriptions/provider-subscriptions.ts';
 import type { Offer, Router } from '../subscriptions/router.ts';
-import type { GrainSubscriber, OutsideSubscriber, Subscriber } from '../subscriptions/subscription.ts';
+import type { OutsideSubscriber, Subscriber } from '../subscriptions/subscription.ts';
 import { noteOf } from '../subscriptions/subscription.ts';
-import type { GrainAddress, ValueContext } from '../values/context.ts';
+import type { ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
 import { describeError, reviveError } from '../values/error-details.ts';
 import { ignore } from '../waiting.ts';
@@ -165,20 +165,6 @@ export class SimpleChannel extends Channel implements SimpleSource {
     return this.#deliver(events, parent, undefined, implicit);
   }
 
-  /** Puts events into the mailbox of a grain of this silo. */
-  enqueue(
-    grain: GrainAddress,
-    subscriber: GrainSubscriber,
-    events: readonly Envelope[],
-    parent: Parent | undefined,
-    done: () => void,
-    failed: (error: unknown) => void,
-  ): void {
-    const delivery = new SimpleGrainDelivery(this, subscriber, events, done, failed);
-    delivery.parent = parent;
-    this.#parts.catalog.host(grain).enqueue(delivery);
-  }
-
   get #routers(): readonly Router[] {
     const { implicit, explicit, outside } = this.subscriptions;
     this.#allRouters ??= [...implicit, explicit.index, outside];
@@ -233,7 +219,9 @@ export class SimpleChannel extends Channel implements SimpleSource {
         remote.send(address, request).then(done, failed);
         return;
       }
-      this.enqueue(address, subscriber, events, parent, done, failed);
+      const delivery = new SimpleGrainDelivery(this, subscriber, events, done, failed);
+      delivery.parent = parent;
+      this.#parts.catalog.host(address).enqueue(delivery);
     }
   }
 

@@ -96,6 +96,7 @@ export function createStreams(
   const replays = new Replays({ letters, channels, filters, send, membership, peers, values });
   const forwardedLanes = new ForwardedLanes(
     channels,
+    { catalog, monitors },
     (grain) => !lifetime.stopping.aborted && others?.admits(grain) === true,
   );
   const commands = new SubscriptionCommands(filters, (provider) => channels.get(provider).subscriptions, {

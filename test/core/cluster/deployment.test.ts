@@ -1,7 +1,7 @@
-import { simpleStreams, startSilo } from 'millrace';
+import { Grain, memoryStore, simpleStreams, startSilo, storeStreams } from 'millrace';
 import { expect, onTestFinished, test } from 'vitest';
 import { scratchDir } from '../../support/scratch.ts';
-import { coded, Doubles, keys, Numbers, placesOf, Signals, testCluster, twoStages } from './harness.ts';
+import { coded, Doubles, gate, keys, Numbers, placesOf, Signals, testCluster, twoStages } from './harness.ts';
 
 const publishToAll = (silo, item, stream = Numbers) =>
   Promise.all(keys.map((key) => silo.stream(stream, key).next(item)));
@@ -118,6 +118,57 @@ test('the table keeps a lone silo out of a cluster on a store that admits anyone
   const open = (context) => cluster.store.open({ ...context, shared: true });
   const store = { ...cluster.store, exclusive: false, open };
   await expect(startSilo({ store })).rejects.toEqual(coded('ALREADY_RUNNING', 'cluster option'));
+});
+
+test('a lone silo that is replaced while it stops cannot write over its successor', async () => {
+  const [resumed, evicted] = [gate(), gate()];
+  class Counter extends Grain {
+    static type = 'counter';
+    count = this.state('count', () => 0);
+    add() {
+      this.count.set(this.count.value + 1);
+      return this.count.value;
+    }
+    async addLater(key) {
+      await resumed.opened;
+      return this.grain(Counter, key).add();
+    }
+  }
+  const shared = memoryStore();
+  const logger = { debug() {}, info() {}, warn() {}, error: () => evicted.open() };
+  // A silo on an exclusive store takes over without waiting for the other to fall silent.
+  const start = (exclusive) => {
+    const store = { ...shared, exclusive, open: (context) => shared.open({ ...context, shared: true }) };
+    return startSilo({ grains: [Counter], store, logger });
+  };
+  const first = await start(false);
+  const late = first.grain(Counter, 'slow').addLater('contested');
+  const stopped = first.stop();
+  const second = await start(true);
+  onTestFinished(() => second.stop());
+  await second.grain(Counter, 'contested').add();
+  await evicted.opened;
+  resumed.open();
+  await expect(late).rejects.toEqual(coded('STORE_CONFLICT'));
+  expect(await second.grain(Counter, 'contested').add()).toBe(2);
+  await stopped;
+});
+
+test('a simple event reaches its grain on a silo where a deploy has made the provider durable', async () => {
+  const heard = [];
+  class Listener extends Grain {
+    static type = 'listener';
+    static implicit = [Signals];
+    onActivate() {
+      this.observe(Signals, () => void heard.push(this.key));
+    }
+  }
+  const cluster = testCluster(() => [Listener]);
+  const a = await cluster.start('a', { providers: { simple: simpleStreams() } });
+  await cluster.start('b', { providers: { simple: storeStreams() } });
+  for (const key of keys)
+    await expect(a.stream(Signals, key).next(1)).rejects.toEqual(coded('NOT_SUPPORTED', 'is durable on another silo'));
+  await expect.poll(() => heard.toSorted()).toEqual(keys.toSorted());
 });
 
 test('silos share a directory of the embedded store', async () => {

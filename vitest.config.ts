@@ -11,6 +11,9 @@ const alias = [
   { find: /^millrace\/(kafka|mongodb|azure-queue)$/, replacement: source('./providers/$1/index.ts') },
 ];
 
+// These need only Node too, but would take `npm test` past its five minutes.
+const slow = ['test/apps/iot/command.test.ts', 'test/apps/cli/run.test.ts', 'test/faults/keys-and-scale.test.ts'];
+
 export default defineConfig({
   resolve: { alias },
   // By default Vite leaves out .cts files.
@@ -23,8 +26,13 @@ export default defineConfig({
     projects: [
       {
         extends: true,
-        test: { name: 'local', include: ['test/**/*.test.ts'], exclude: ['test/{servers,browser,package}/**'] },
+        test: {
+          name: 'local',
+          include: ['test/**/*.test.ts'],
+          exclude: ['test/{servers,browser,package}/**', ...slow],
+        },
       },
+      { extends: true, test: { name: 'slow', include: slow } },
       { extends: true, test: { name: 'browser', include: ['test/browser/**/*.test.ts'] } },
       { extends: true, test: { name: 'package', include: ['test/package/**/*.test.ts'] } },
       { extends: true, test: { name: 'servers', include: ['test/servers/**/*.test.ts'] } },

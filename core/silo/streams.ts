@@ -61,7 +61,7 @@ export function createStreams(
   const republishing = new Republishing(records, logsOf({ channels, stores, membership }), recordLoss, (provider) =>
     logger.warn(
       { provider },
-      'The store is older than the log, as after a restore. What handlers publish again is left out.',
+      'The store is older than the log, as after a restore. What handlers publish again is left out. What reminders, timers and called grains publish again counts twice, unless it has an id.',
     ),
   );
 

@@ -19,6 +19,8 @@ export interface Checkpoint extends Reached, Evidence {
   readonly dealtTo?: number | undefined;
   /** Whether the track stores its routes. Release 0.1.0 left it out. */
   readonly routed?: boolean | undefined;
+  /** How often a track that stores routes has been taken up, which puts its readers' routes in order. */
+  readonly readers?: number | undefined;
 }
 
 /** It passes an event once each subscriber has finished with it, or has a mark. A lane that waits for the store has none. */
@@ -89,7 +91,7 @@ export class Checkpointer {
     const { track } = this;
     const { halted, lanes, position } = track;
     const { lineage } = track.partition;
-    const { dealtTo = 0, routed, witness: earlier } = this.#slot.saved;
+    const { dealtTo = 0, routed, readers, witness: earlier } = this.#slot.saved;
     const { offset, marks } = positionOf(track);
     const witness = (lineage.witness?.[0] ?? -1) >= (earlier?.[0] ?? -1) ? lineage.witness : earlier;
     const resumeAt = (lane: string | null): number =>
@@ -99,6 +101,7 @@ export class Checkpointer {
       marks,
       dealtTo: halted ? Math.max(dealtTo, position) : dealtTo,
       routed,
+      ...(readers !== undefined && { readers }),
       ...(!halted && { open: true }),
       ...(lineage.epoch !== undefined && { epoch: lineage.epoch }),
       ...(witness !== undefined && { witness }),

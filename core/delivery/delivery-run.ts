@@ -132,8 +132,8 @@ export class DeliveryRun extends Work implements CommitWaiter {
   }
 
   #isWanted({ record }: Ledger, event: Envelope): boolean {
-    const { subscriber } = this.#consumer;
-    return isSubscribed(record, subscriber) && !hasCounted(record, subscriber.id, event);
+    const { subscriber, parts } = this.#consumer;
+    return isSubscribed(record, subscriber) && !hasCounted(record, subscriber.id, event, parts.log.identity);
   }
 
   #isDead(event: Envelope): boolean {

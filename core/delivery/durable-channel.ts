@@ -12,7 +12,7 @@ import { Channel } from './channel.ts';
 import type { ConsumerParts } from './consumer-parts.ts';
 import { DeliveryRun } from './delivery-run.ts';
 import { PartitionReader } from './partition-reader.ts';
-import type { PublishEffect } from './publish-effects.ts';
+import { type PublishEffect, publishEffect } from './publish-effects.ts';
 import type { TrackParts } from './track-opener.ts';
 import { TrackOpener } from './track-opener.ts';
 
@@ -50,8 +50,8 @@ export class DurableChannel extends Channel {
     if (activation.host.type.stateless) return void (await this.publish(publication));
     const turn = activation.turn();
     const idOf = turn instanceof DeliveryRun ? turn.idsFor(publication.stream, this.log.outlivesStore) : undefined;
-    const staging = this.log.encodeForOutbox(publication, activation, idOf, (entries) =>
-      turn.draft().stage<PublishEffect>(entries.map((entry) => ({ kind: 'publish', provider: this.name, entry }))),
+    const staging = this.log.encodeForOutbox(publication, activation, idOf, (entries, epoch) =>
+      turn.draft().stage<PublishEffect>(entries.map((entry) => publishEffect(this.name, entry, epoch))),
     );
     if (staging !== undefined) await staging;
     // An Observable or an iterator that is still opening must fix its start before this can be appended.

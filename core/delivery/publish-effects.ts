@@ -1,9 +1,10 @@
-import { hasCode } from '../errors.ts';
+import { hasCode, type MillraceError, wrapError } from '../errors.ts';
 import type { Effect } from '../grains/grain-record.ts';
 import type { EffectHandler, Sent } from '../grains/record-format.ts';
 import type { Republishing } from '../history/republishing.ts';
 import type { Outcome } from '../log/appender.ts';
 import { isRefusal } from '../log/appender.ts';
+import type { Partition } from '../log/partition.ts';
 import type { ProviderLog } from '../log/provider-log.ts';
 import type { NewEntry } from '../ports/log.ts';
 import type { GrainAddress } from '../values/context.ts';
@@ -14,6 +15,12 @@ export interface PublishEffect {
   readonly kind: 'publish';
   readonly provider: string;
   readonly entry: NewEntry;
+  /** In a log that has epochs: the one under which the partition had reached the entry's floor. */
+  readonly epoch?: number;
+}
+
+export function publishEffect(provider: string, entry: NewEntry, epoch: number | undefined): PublishEffect {
+  return epoch === undefined ? { kind: 'publish', provider, entry } : { kind: 'publish', provider, entry, epoch };
 }
 
 export interface PublishParts {
@@ -46,16 +53,13 @@ export class PublishEffects implements EffectHandler<PublishEffect> {
     return Boolean(entry.headers || entry.tombstone);
   }
 
-  async send(grain: GrainAddress, effects: readonly PublishEffect[]): Promise<Sent> {
+  async send(grain: GrainAddress, effects: readonly PublishEffect[], again: boolean): Promise<Sent> {
     const { logOf, isElsewhere, letters } = this.#parts;
     const { provider } = effects[0] as PublishEffect;
     let outcomes: unknown[];
     let retired = false;
     try {
-      outcomes = await this.#append(
-        logOf(provider),
-        effects.map(({ entry }) => entry),
-      );
+      outcomes = await this.#append(logOf(provider), effects, again);
     } catch (error) {
       retired = hasCode(error, 'UNKNOWN_PROVIDER') ? !isElsewhere(provider) : hasCode(error, 'NOT_SUPPORTED');
       outcomes = effects.map(() => error);
@@ -79,13 +83,46 @@ export class PublishEffects implements EffectHandler<PublishEffect> {
   }
 
   /** Leaves out what the log holds already, from before the store was restored. */
-  async #append(log: ProviderLog, entries: readonly NewEntry[]): Promise<Outcome[]> {
+  async #append(log: ProviderLog, effects: readonly PublishEffect[], again: boolean): Promise<Outcome[]> {
     const { republishing } = this.#parts;
-    if (!log.outlivesStore || !republishing.watchful) return log.appendEach(entries);
+    const watchful = log.outlivesStore && republishing.watchful;
+    if (!watchful && !again) return log.appendEach(effects.map(({ entry }) => entry));
     const published = await Promise.all(
-      entries.map((entry) => republishing.isPublished(log.name, log.partitionOf(entry.key).number, entry)),
+      effects.map(
+        ({ entry }) => watchful && republishing.isPublished(log.name, log.partitionOf(entry.key).number, entry),
+      ),
     );
-    const outcomes = (await log.appendEach(entries.filter((_, index) => !published[index]))).reverse();
-    return published.map((skipped) => (skipped ? 0 : (outcomes.pop() as Outcome)));
+    const entries = again ? await withSurvivingFloors(log, effects) : effects.map(({ entry }) => entry);
+    const steps = entries.map((entry, index) => (published[index] ? 0 : entry));
+    const outcomes = (await log.appendEach(steps.filter(isEntry))).reverse();
+    return steps.map((step) => (isEntry(step) ? (outcomes.pop() as Outcome) : step));
   }
+}
+
+const isEntry = (step: NewEntry | Outcome): step is NewEntry => typeof step !== 'number' && !(step instanceof Error);
+
+/**
+ * If a partition has lost its tail since a floor was taken, an earlier copy may lie anywhere from the cut on. Where that
+ * cannot be found out just now, all of the partition's entries get the error, so that none overtakes another.
+ */
+async function withSurvivingFloors(
+  log: ProviderLog,
+  effects: readonly PublishEffect[],
+): Promise<(NewEntry | MillraceError)[]> {
+  const failures = new Map<Partition, MillraceError>();
+  const lowered = async ({ entry, epoch: stored }: PublishEffect): Promise<NewEntry> => {
+    const partition = log.partitionOf(entry.key);
+    const epoch = stored ?? log.identity.upgradeOf(partition.number)?.[0];
+    if (epoch === undefined || !entry.floor) return entry;
+    try {
+      await partition.bounds();
+      const survives = await partition.lineage.survivingEnd(epoch);
+      if (survives !== undefined && survives < entry.floor) return { ...entry, floor: survives };
+    } catch (error) {
+      failures.set(partition, wrapError('LOG_UNAVAILABLE', 'The log failed', error));
+    }
+    return entry;
+  };
+  const entries = await Promise.all(effects.map(lowered));
+  return entries.map((entry) => failures.get(log.partitionOf(entry.key)) ?? entry);
 }

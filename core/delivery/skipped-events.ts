@@ -35,6 +35,9 @@ export function doubtAbout(
   const cursor = cursorOf(record, subscriber.id, event.origin.partition);
   if (partition === undefined || cursor <= partition.appender.knownEnd) return undefined;
   if (cursorEpochOf(record, subscriber.id, partition.number) !== undefined) return undefined;
+  // A cursor from before the upgrade that an election has left beyond the end is explained by the log's epochs.
+  const [epoch, end = 0] = parts.log.identity.upgradeOf(partition.number) ?? [];
+  if (cursor <= end && epoch !== partition.lineage.epoch) return undefined;
   return () => checkCursor(delivery, partition, cursor, event);
 }
 

@@ -5,6 +5,7 @@ import type { Membership } from '../membership/membership.ts';
 import type { Logger } from '../ports/logger.ts';
 import { recordKeys } from '../storage/layout.ts';
 import type { Records } from '../storage/records.ts';
+import { cursorOf } from '../subscriptions/cursors.ts';
 import type { Declaration } from '../subscriptions/declaration.ts';
 import { declare, firstOffsetOf } from '../subscriptions/declaration.ts';
 import type { ImplicitRouter } from '../subscriptions/implicit.ts';
@@ -84,7 +85,10 @@ export class TrackOpener {
       routesPrefix: recordKeys.routes(log.name, name, number),
       fence: this.#parts.membership.fence,
       partition,
+      identity: log.identity,
+      starting: !this.#parts.lifetime.started,
       router: this.#implicit(name),
+      cursorOf: (grain) => this.#storedCursor(name, grain, number),
       firstOffset: () => this.#startOf(name, partition),
       onCut: (survives, reached) => log.recordCut(number, survives, reached),
       onLoss: (loss) => letters.recordLoss({ ...loss, provider: log.name }),
@@ -120,6 +124,12 @@ export class TrackOpener {
 
   #implicit(name: string): ImplicitRouter | undefined {
     return this.#subscriptions.implicit.find(({ id }) => id === name);
+  }
+
+  async #storedCursor(track: string, grain: string, partition: number): Promise<number> {
+    const { storage } = this.#consumerParts.catalog.type((this.#implicit(track) as ImplicitRouter).type);
+    const stored = await storage.read(grain);
+    return stored === undefined ? 0 : cursorOf(storage.format.decode(stored), track, partition);
   }
 
   /** Where a track begins that has no checkpoint. */

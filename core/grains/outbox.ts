@@ -50,7 +50,7 @@ export class Outbox {
     const stored = record.outbox ?? [];
     this.#durable = stored.length;
     this.bytes = format.weightOf(stored);
-    this.#sendDurable();
+    this.#sendDurable(true);
   }
 
   get full(): boolean {
@@ -89,19 +89,20 @@ export class Outbox {
     return this.#format.handlerOf(effect).destinationOf(effect);
   }
 
-  #sendDurable(): void {
+  #sendDurable(loaded = false): void {
     const effects = this.#record.outbox ?? [];
     for (let index = 0; index < this.#durable; index++) {
       const destination = this.#destinationOf(effects[index] as Effect);
       if (this.#sending.includes(destination)) continue;
       this.#sending = [...this.#sending, destination];
       if (this.#sending.length === 1) this.#watch();
-      void this.#sendTo(destination);
+      void this.#sendTo(destination, loaded);
     }
   }
 
-  async #sendTo(destination: string): Promise<void> {
+  async #sendTo(destination: string, loaded: boolean): Promise<void> {
     const owner = this.#owner;
+    let again = loaded;
     const waiting = (): Effect[] =>
       this.#record.outbox?.filter(
         (effect, index) => index < this.#durable && this.#destinationOf(effect) === destination,
@@ -110,10 +111,11 @@ export class Outbox {
       const sentAt = performance.now();
       const { done, error } = await this.#format
         .handlerOf(effects[0] as Effect)
-        .send(owner.address, effects)
+        .send(owner.address, effects, again)
         .catch((error: unknown): Sent => ({ done: [], error }));
       const tookMs = performance.now() - sentAt;
       if (done.length > 0 && tookMs > STALL_MS) owner.stalls.wasSlow(tookMs);
+      again = done.length < effects.length;
       if (this.#closed) return;
       if (done.length > 0) this.#forget(done);
       if (done.length > 0) failures = 0;

@@ -21,8 +21,11 @@ export interface EffectHandler<E extends Effect = Effect> {
   weight(effect: E): number;
   /** Effects with the same destination keep their order, and have the same handler. No destination waits for another. */
   destinationOf(effect: E): string;
-  /** Makes one attempt at effects that have the same destination. A rejection means that none is done. */
-  send(grain: GrainAddress, effects: readonly E[]): Promise<Sent>;
+  /**
+   * Makes one attempt at effects that have the same destination. A rejection means that none is done. With `again`,
+   * some may have been attempted before, by this silo or another.
+   */
+  send(grain: GrainAddress, effects: readonly E[], again: boolean): Promise<Sent>;
   /** Release 0.1.0 would drop a part of it, and has to refuse the record. */
   needsFormat2?(effect: E): boolean;
   /** Its turn's changes have just gone into the record. */

@@ -1,9 +1,19 @@
-import type { LogPage } from '../ports/log.ts';
+import type { LogEntry, LogPage } from '../ports/log.ts';
 import { type Witness, witnessOf } from './witness.ts';
+
+/** A partition's epoch and end when it was taken over from a reader that stored no epochs, as release 0.1.0 is. */
+export type Upgrade = readonly [epoch: number, end: number];
+
+/** Whether an entry stands where the log held another at the upgrade. No position without an epoch can have passed it. */
+export function replacesLost({ epoch, offset }: LogEntry, upgrade: Upgrade | undefined): boolean {
+  return upgrade !== undefined && epoch !== undefined && epoch > upgrade[0] && offset < upgrade[1];
+}
 
 /** What a lineage needs of its partition. */
 export interface LineageOwner {
   endOfEpoch(epoch: number): Promise<number | undefined>;
+  /** A new epoch has begun. Nothing that was known of the partition from `end` on can be relied on. */
+  epochEnded(end: number): void;
   /** The offsets from `end` up to `reached` are gone, and may hold other entries by now. */
   cut(end: number, reached: number): void;
 }
@@ -34,6 +44,7 @@ export class Lineage {
       if (this.epoch !== before) continue;
       this.epoch = epoch;
       this.#ends.clear();
+      if (survives !== undefined) this.#owner.epochEnded(survives);
       if (survives === undefined || survives >= this.reached) continue;
       const { reached } = this;
       this.cuts++;

@@ -42,7 +42,9 @@ class Judge {
   /** Does the part that can fail, and returns the rest, so that a page that is read again is judged only once. */
   async prepare(page: readonly LogEntry[]): Promise<(duplicates: Set<number>) => void> {
     const entries = page.filter(this.#concerns);
-    const floorOf = (entry: LogEntry): number => Math.max(0, entry.floor ?? entry.offset - this.#window);
+    // An entry lies below its floor only if the log has lost its tail, and then an earlier copy may do so too.
+    const floorOf = ({ offset, floor = offset - this.#window }: LogEntry): number =>
+      Math.max(0, floor > offset ? offset - this.#span : floor);
     const names = entries.map(identity);
     const lowest = entries.reduce((low, entry) => Math.min(low, floorOf(entry)), this.#knownFrom);
     const farBack =

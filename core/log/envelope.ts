@@ -1,4 +1,5 @@
 import { hasCode, MillraceError } from '../errors.ts';
+import type { Upgrade } from '../history/lineage.ts';
 import type { LogEntry, StreamId } from '../ports/log.ts';
 import type { ValueContext } from '../values/context.ts';
 import { copyValue } from '../values/copy.ts';
@@ -17,6 +18,8 @@ export interface Origin {
   readonly partition: number;
   /** Missing for a simple stream, whose events are never encoded. */
   readonly codec: EntryCodec | undefined;
+  /** For a partition that is read here: what stands in for the epoch that a start from release 0.1.0 lacks. */
+  readonly upgrade?: () => Upgrade | undefined;
 }
 
 /** Why an event goes to the dead letters without reaching a handler. */

@@ -1,12 +1,13 @@
 import { MillraceError } from '../errors.ts';
 import { digest } from '../hashing.ts';
+import type { Upgrade } from '../history/lineage.ts';
 import type { Loss } from '../history/loss.ts';
 import { ownOffset, type Shift, ShiftedLog, type Shifts, UNSHIFTED } from '../history/shifted-log.ts';
 import { type Reached, unexplainedLoss } from '../history/witness.ts';
 import type { Log, LogInfo } from '../ports/log.ts';
 import { decodeRecord, recordKeys } from '../storage/layout.ts';
 import { type Records, UNCHANGED } from '../storage/records.ts';
-import { ignore } from '../waiting.ts';
+import { coalesce } from '../waiting.ts';
 import { logTag } from './token.ts';
 
 /** Over how many of a partition's offsets a caller's id is checked, in a log that does not check ids itself. */
@@ -29,6 +30,8 @@ export interface ProviderRecord {
   readonly shifts?: Shifts;
   /** For each partition where a grain was found to have counted more than the log holds: the first offset in doubt. */
   readonly shortOf?: Readonly<Record<number, number>> | undefined;
+  /** For each partition that has epochs, and was read by a release that stored none. */
+  readonly upgrades?: Readonly<Record<number, Upgrade>> | undefined;
   /** Its leftovers have been removed. The record stays, since grains still have cursors in its log. */
   readonly removed?: boolean | undefined;
 }
@@ -44,12 +47,17 @@ export interface LogLayout {
 
 /** Holds a provider's log to what the store's cursors and checkpoints say of it. */
 export class LogIdentity {
+  /** How far each partition had been read that the start could not reach. It is checked when it is taken up. */
+  readonly unchecked = new Map<number, Reached>();
+
   readonly #records: Records;
   readonly #provider: string;
   readonly #key: string;
   readonly #log: Log;
   readonly #info: LogInfo;
   #record!: ProviderRecord;
+  #upgrades: ProviderRecord['upgrades'];
+  readonly #unsavedUpgrades = new Map<number, Upgrade>();
 
   constructor(records: Records, provider: string, log: Log, info: LogInfo) {
     this.#records = records;
@@ -87,6 +95,7 @@ export class LogIdentity {
       idWindow: ID_WINDOW,
     });
     this.#record = stored;
+    this.#upgrades = stored.upgrades;
     const names = stored.names ?? [stored.incarnation];
     const same = names.every((name) => name === incarnation || this.#info.continues?.(name));
     const replaced = !same || stored.partitions > partitions;
@@ -121,10 +130,34 @@ export class LogIdentity {
     );
   }
 
-  /** Whether another silo has accepted a loss since this one started. */
+  /** Whether another silo has accepted a loss since this one started. It also learns the upgrades that others noted. */
   async isOutdated(): Promise<boolean> {
-    return (await this.#records.get<ProviderRecord>(this.#key))?.generation !== this.#record.generation;
+    const stored = await this.#records.get<ProviderRecord>(this.#key);
+    this.#upgrades = { ...this.#upgrades, ...stored?.upgrades };
+    return stored?.generation !== this.#record.generation;
   }
+
+  upgradeOf(partition: number): Upgrade | undefined {
+    return this.#upgrades?.[partition];
+  }
+
+  /** Partitions that are taken up together share a write. */
+  noteUpgrade(partition: number, upgrade: Upgrade): Promise<void> {
+    this.#unsavedUpgrades.set(partition, upgrade);
+    return this.#saveUpgrades();
+  }
+
+  readonly #saveUpgrades = coalesce(async () => {
+    const unsaved = [...this.#unsavedUpgrades];
+    if (unsaved.length === 0) return;
+    const saved = await this.#records.update<ProviderRecord>(this.#key, (stored = this.#record) => ({
+      ...stored,
+      upgrades: { ...stored.upgrades, ...Object.fromEntries(unsaved) },
+    }));
+    this.#upgrades = saved?.upgrades;
+    for (const [partition, upgrade] of unsaved)
+      if (this.#unsavedUpgrades.get(partition) === upgrade) this.#unsavedUpgrades.delete(partition);
+  });
 
   /** What the log itself calls an offset. One from a log that has been replaced is given as it is. */
   ownOffset(partition: number, offset: number): number {
@@ -151,17 +184,17 @@ export class LogIdentity {
     return furthest;
   }
 
-  /** A partition that cannot be reached now is checked when it is taken up. */
   async #findCuts(reached: ReadonlyMap<number, Reached>): Promise<Map<number, number>> {
     const { log } = this;
     const cuts = new Map(
       Object.entries(this.#record.shortOf ?? {}).map(([partition, end]) => [Number(partition), end]),
     );
     const check = async ([partition, furthest]: [number, Reached]): Promise<void> => {
-      const from = furthest.offset === 0 ? undefined : await unexplainedLoss(log, partition, furthest);
+      if (furthest.offset === 0 && furthest.witness === undefined) return;
+      const from = await unexplainedLoss(log, partition, furthest);
       if (from !== undefined) cuts.set(partition, Math.min(from, cuts.get(partition) ?? from));
     };
-    await Promise.all([...reached].map((each) => check(each).catch(ignore)));
+    await Promise.all([...reached].map((each) => check(each).catch(() => this.unchecked.set(...each))));
     return cuts;
   }
 

@@ -54,8 +54,8 @@ export class LogWriter {
   }
 
   /** Each gets an id, and the floor below which no copy of it can lie, so that sending it twice counts once. */
-  entriesForOutbox(publication: Publication, idOf: () => string = outboxId): NewEntry[] {
-    const floor = this.partitionOf(publication.stream.key).appender.knownEnd;
+  entriesForOutbox(publication: Publication, partition: Partition, idOf: () => string = outboxId): NewEntry[] {
+    const floor = partition.appender.knownEnd;
     return Array.from(publication.items, (_, index) => this.#entry(publication, index, floor, idOf));
   }
 

@@ -69,6 +69,9 @@ export class Partition {
     this.appender = new Appender(log, this.number, outage, options.onAppend);
     this.lineage = new Lineage({
       endOfEpoch: (epoch) => this.#ask(async () => log.endOfEpoch?.(this.number, epoch)),
+      epochEnded: (end) => {
+        this.appender.knownEnd = Math.min(this.appender.knownEnd, end);
+      },
       cut: (end, reached) => {
         this.appender.knownEnd = end;
         if (end < this.end) this.#restartAt(end);

@@ -135,19 +135,25 @@ export class ProviderLog implements Positions {
     return Promise.resolve(this.#encoding.pass(publication, (encoded) => this.#writer.publish(encoded)));
   }
 
-  /** Encodes a publish for an outbox, and hands its entries to `stage`: at once, unless a codec takes its time. */
+  /**
+   * Encodes a publish for an outbox, and hands its entries and their floor's epoch to `stage`: at once, unless a codec
+   * takes its time.
+   */
   encodeForOutbox(
     publication: Publication,
     publisher: object,
     idOf: (() => string) | undefined,
-    stage: (entries: NewEntry[]) => void,
+    stage: (entries: NewEntry[], epoch: number | undefined) => void,
   ): Awaitable<void> {
     // A codec may answer in any order, and the ids have to follow the order of the calls.
     const ids =
       idOf && this.codec.custom && publication.id === undefined ? Array.from(publication.items, idOf) : undefined;
     let next = 0;
-    const encoded = (ready: Publication): void =>
-      stage(this.#writer.entriesForOutbox(ready, ids ? () => ids[next++] as string : idOf));
+    const encoded = (ready: Publication): void => {
+      const partition = this.partitionOf(ready.stream.key);
+      const entries = this.#writer.entriesForOutbox(ready, partition, ids ? () => ids[next++] as string : idOf);
+      stage(entries, partition.lineage.epoch);
+    };
     return this.#encoding.pass(publication, encoded, publisher);
   }
 
@@ -177,7 +183,7 @@ export class ProviderLog implements Positions {
   }
 
   originOf(partition: number): Origin {
-    return { log: this.layout.tag, partition, codec: this.codec };
+    return { log: this.layout.tag, partition, codec: this.codec, upgrade: () => this.identity.upgradeOf(partition) };
   }
 
   /** The one that silos write a key's events to. */
@@ -223,7 +229,9 @@ export class ProviderLog implements Positions {
   surviving(starts: Starts, epochs: Epochs = []): Promise<Starts> {
     return Promise.all(
       starts.map(async ([number, offset]) => {
-        const survives = await this.partitions[number]?.lineage.survivingEnd(startIn(epochs, number));
+        const [atUpgrade, end = 0] = this.identity.upgradeOf(number) ?? [];
+        const epoch = startIn(epochs, number) ?? (offset <= end ? atUpgrade : undefined);
+        const survives = await this.partitions[number]?.lineage.survivingEnd(epoch);
         if (survives !== undefined && survives < offset) await this.recordCut(number, survives, offset);
         return [number, Math.min(offset, survives ?? offset)] as const;
       }),

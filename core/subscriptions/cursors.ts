@@ -1,5 +1,7 @@
 import type { GrainRecord, Section } from '../grains/grain-record.ts';
+import { replacesLost } from '../history/lineage.ts';
 import type { Envelope } from '../log/envelope.ts';
+import type { LogIdentity } from '../log/log-identity.ts';
 
 /**
  * Subscription id, partition and next offset, three at a time: most grains have one, and a Map is large. A log's epoch
@@ -42,11 +44,17 @@ export function cursorEpochOf(record: GrainRecord, subscription: string, partiti
 }
 
 /** A later epoch comes before a higher offset, since a log that has lost its tail gives the offsets out again. */
-export function hasCounted(record: GrainRecord, subscription: string, { entry, origin }: Envelope): boolean {
+export function hasCounted(
+  record: GrainRecord,
+  subscription: string,
+  { entry, origin }: Envelope,
+  log: Pick<LogIdentity, 'upgradeOf'>,
+): boolean {
   const { offset, epoch } = entry;
   const counted = epoch === undefined ? undefined : cursorEpochOf(record, subscription, origin.partition);
   if (epoch !== undefined && counted !== undefined && epoch !== counted) return epoch < counted;
-  return offset < cursorOf(record, subscription, origin.partition);
+  if (offset >= cursorOf(record, subscription, origin.partition)) return false;
+  return counted !== undefined || !replacesLost(entry, log.upgradeOf(origin.partition));
 }
 
 /** The grain has counted all up to this event. */

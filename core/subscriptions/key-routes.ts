@@ -26,7 +26,13 @@ interface RoutesRecord {
   readonly routes: readonly Route[];
   /** The subscription had no `key` function before this offset. */
   readonly unmappedBefore?: number;
+  readonly reader?: Reader;
 }
+
+/** One taking up of a track: its place in their sequence, and the offset from which no earlier one had dealt anything. */
+export type Reader = readonly [sequence: number, dealtTo: number];
+
+const sequenceOf = ({ reader }: RoutesRecord): number => reader?.[0] ?? 0;
 
 const nameOf = ({ namespace, key }: StreamId): string => `${namespace} ${key}`;
 
@@ -37,6 +43,7 @@ export class KeyRoutes implements Router {
   readonly #router: ImplicitRouter;
   readonly #records: Records;
   readonly #prefix: string;
+  readonly #reader: Reader;
   /** No earlier reader has dealt anything from here on. */
   readonly #dealtTo: number;
   #unmappedBefore = 0;
@@ -49,11 +56,12 @@ export class KeyRoutes implements Router {
   #seriesLength = 0;
   #caughtUp = false;
 
-  constructor(router: ImplicitRouter, records: Records, prefix: string, dealtTo: number) {
+  constructor(router: ImplicitRouter, records: Records, prefix: string, reader: Reader) {
     this.#router = router;
     this.#records = records;
     this.#prefix = prefix;
-    this.#dealtTo = dealtTo;
+    this.#reader = reader;
+    this.#dealtTo = reader[1];
   }
 
   /** Some events still go where an earlier release sent them. */
@@ -63,21 +71,38 @@ export class KeyRoutes implements Router {
 
   async load(): Promise<void> {
     const differing = new Set<string>();
+    const readers = new Map([this.#reader]);
+    const found: { key: string; series: number | undefined; sequence: number; unmappedBefore: number }[] = [];
     for await (const stored of this.#records.scanRecords(this.#prefix)) {
-      const { series, routes, unmappedBefore = 0 } = decodeRecord<RoutesRecord>(stored);
-      this.#stored.push({ key: stored.key, series });
-      this.#unmappedBefore = Math.max(this.#unmappedBefore, unmappedBefore);
+      const record = decodeRecord<RoutesRecord>(stored);
+      const { series, routes, reader, unmappedBefore = 0 } = record;
+      found.push({ key: stored.key, series, sequence: sequenceOf(record), unmappedBefore });
+      if (reader !== undefined) readers.set(...reader);
       for (const [namespace, key, grain] of routes)
         if (grain !== this.#mapped({ namespace, key })) differing.add(nameOf({ namespace, key }));
     }
-    // Only now is it known which streams' routes are worth their memory.
-    for await (const { routes } of differing.size > 0 ? this.#records.scan<RoutesRecord>(this.#prefix) : []) {
-      for (const route of routes) {
-        const name = nameOf({ namespace: route[0], key: route[1] });
-        if (differing.has(name)) this.#changed.set(name, [...(this.#changed.get(name) ?? []), route]);
-      }
+    // Routes are stored before they are used. What a reader had not dealt when it stopped was its successors' to route.
+    const bindsTo = (sequence: number): number =>
+      [...readers].reduce((end, [later, dealtTo]) => (later > sequence ? Math.min(end, dealtTo) : end), this.#dealtTo);
+    for (const { key, series, sequence, unmappedBefore } of found.sort(
+      (left, right) => left.sequence - right.sequence,
+    )) {
+      this.#stored.push({ key, series });
+      if (unmappedBefore > 0) this.#unmappedBefore = Math.min(unmappedBefore, bindsTo(sequence));
     }
-    for (const routes of this.#changed.values()) routes.sort((left, right) => left[3] - right[3]);
+    // Only now is it known which streams' routes are worth their memory.
+    const binding: (readonly [route: Route, sequence: number])[] = [];
+    for await (const record of differing.size > 0 ? this.#records.scan<RoutesRecord>(this.#prefix) : []) {
+      const sequence = sequenceOf(record);
+      const end = bindsTo(sequence);
+      for (const route of record.routes)
+        if (route[3] < end && differing.has(nameOf({ namespace: route[0], key: route[1] })))
+          binding.push([route, sequence]);
+    }
+    for (const [route] of binding.sort((left, right) => left[0][3] - right[0][3] || left[1] - right[1])) {
+      const name = nameOf({ namespace: route[0], key: route[1] });
+      this.#changed.set(name, [...(this.#changed.get(name) ?? []), route]);
+    }
   }
 
   /** The subscription has gained its function with this release. */
@@ -173,7 +198,8 @@ export class KeyRoutes implements Router {
     const key = `${this.#prefix}${offset.toString(36).padStart(11, '0')}-${uniqueId()}`;
     // One whose write fails may have landed, and is removed with the rest.
     this.#stored.push({ key, series: undefined });
-    await this.#records.write({ key, version: 0, fence: 0, value: encodeRecord(record) });
+    const value = encodeRecord({ ...record, reader: this.#reader });
+    await this.#records.write({ key, version: 0, fence: 0, value });
     this.#stored.splice(-1, 1, { key, series: record.series });
   }
 }

@@ -1,3 +1,4 @@
+import { replacesLost } from '../history/lineage.ts';
 import type { Envelope } from '../log/envelope.ts';
 import { startIn } from '../log/positions.ts';
 import type { StreamId } from '../ports/log.ts';
@@ -107,6 +108,7 @@ function offerIfWanted(subscriber: ExplicitSubscriber | OutsideSubscriber, event
 }
 
 /** The log has lost its tail since the subscription began, and has given this event an offset from before its start. */
-function isNewer({ entry, origin }: Envelope, { epochs }: ExplicitSubscriber | OutsideSubscriber): boolean {
-  return epochs !== undefined && (entry.epoch ?? 0) > (startIn(epochs, origin.partition) ?? Number.POSITIVE_INFINITY);
+function isNewer({ entry, origin }: Envelope, { kind, epochs }: ExplicitSubscriber | OutsideSubscriber): boolean {
+  if (epochs === undefined) return kind === 'explicit' && replacesLost(entry, origin.upgrade?.());
+  return (entry.epoch ?? 0) > (startIn(epochs, origin.partition) ?? Number.POSITIVE_INFINITY);
 }

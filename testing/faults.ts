@@ -2,7 +2,7 @@ import { typeNameOf } from '../core/calls/reference.ts';
 import type { GrainClass } from '../core/model/grain.ts';
 import { flag, integer, listOf, oneOf, rule, shape, withMethods } from '../core/options.ts';
 import type { Silo } from '../core/silo/silo.ts';
-import { recordKeys } from '../core/storage/layout.ts';
+import { recordKeys } from '../core/storage/record-keys.ts';
 import { deferred } from '../core/waiting.ts';
 
 const OPERATIONS = ['read', 'write', 'scan', 'due', 'append', 'read-log'] as const;

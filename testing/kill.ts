@@ -1,7 +1,7 @@
 import type { Beat } from '../core/membership/watch.ts';
 import { close } from '../core/silo/lifecycle.ts';
 import { assemblyOf, type Silo } from '../core/silo/silo.ts';
-import { recordKeys } from '../core/storage/layout.ts';
+import { recordKeys } from '../core/storage/record-keys.ts';
 import { type Records, UNCHANGED } from '../core/storage/records.ts';
 
 /** Ends a silo as the death of its process would. Its way to the store has been cut, and `records` is another. */

@@ -5,7 +5,7 @@ import type { Publication } from '../log/publication.ts';
 import { Sequencer } from '../log/sequencer.ts';
 import type { StreamId } from '../ports/log.ts';
 import type { DurableProvider } from '../ports/provider.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { Records } from '../storage/records.ts';
 import type { ProviderSubscriptions } from '../subscriptions/provider-subscriptions.ts';
 import type { OutsideSubscriber, SubscribeOptions } from '../subscriptions/subscription.ts';

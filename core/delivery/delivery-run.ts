@@ -106,14 +106,14 @@ export class DeliveryRun extends Work implements CommitWaiter {
   /** Makes the ids of what the running handler publishes to a stream, unless a restore has no use for them. */
   idsFor({ namespace, key }: StreamId, outlivesStore: boolean): (() => string) | undefined {
     if (!outlivesStore && !this.#consumer.parts.republishing.active) return undefined;
-    const event = this.#lane.suspects[0] as Envelope;
+    const event = this.#lane.firstSuspect as Envelope;
     if (outlivesStore) return () => derivedId(this.#causeOf(event, this.#published++), namespace, key);
     return () => carryingId(this.#causeOf(event, this.#published++));
   }
 
   /** For a subscription that the running handler makes, or the activation that this run waits for. */
   occasion(activating: boolean): Occasion | undefined {
-    const event = activating ? this.#lane.next : this.#lane.suspects[0];
+    const event = activating ? this.#lane.next : this.#lane.firstSuspect;
     if (event === undefined) return undefined;
     const provider = this.#consumer.parts.log.name;
     const cause = this.#causeOf(event, `${activating ? 'activation' : 'subscription'} ${this.#subscribed++}`);

@@ -79,18 +79,18 @@ export class GrainConsumer implements Consumer, Delivery {
     const restMs = this.retries?.takeRestMs(event.entry.offset) ?? 0;
     const { others, catalog } = this.parts;
     const source = this.#source;
-    const guest = typeof source === 'function';
+    const forwarded = typeof source === 'function';
     if (restMs > 0) {
       this.#rest = setTimeout(() => {
         this.#rest = undefined;
         this.wake();
       }, restMs);
-    } else if (!guest && source.includes(this.lane.key, event.entry.offset) && !event.fault && !this.#endTrial) {
+    } else if (!forwarded && source.includes(this.lane.key, event.entry.offset) && !event.fault && !this.#endTrial) {
       if (this.lane.taken === 0) this.#pauseFor(() => this.#beginTrial(source, event));
-    } else if (others === undefined || (guest ? others.admits(this.grain) : others.isHere(this.grain))) {
+    } else if (others === undefined || (forwarded ? others.admits(this.grain) : others.isHere(this.grain))) {
       this.#at = catalog.host(this.grain);
       this.#at.enqueue(new DeliveryRun(this));
-    } else if (guest) {
+    } else if (forwarded) {
       source(new Moved());
     } else if (this.lane.taken === 0) {
       // Only once nothing awaits its commit here: if that failed, later events would have moved the cursor past it.

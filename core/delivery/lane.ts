@@ -149,6 +149,10 @@ export class Lane {
     return this.#events.slice(Math.max(0, this.#taken - this.#suspected), this.#taken);
   }
 
+  get firstSuspect(): Envelope | undefined {
+    return this.#suspected > 0 ? this.#events[Math.max(0, this.#taken - this.#suspected)] : undefined;
+  }
+
   /** The run takes events for one call of a handler, which become the suspects. */
   takeForRun(count: number): void {
     this.#taken += count;

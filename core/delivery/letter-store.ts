@@ -5,7 +5,7 @@ import type { Loss } from '../history/loss.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { Monitors } from '../ports/monitor.ts';
 import type { StoredRecord } from '../ports/store.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { Records } from '../storage/records.ts';
 import { UNCHANGED } from '../storage/records.ts';
 import type { GrainAddress } from '../values/context.ts';

@@ -5,7 +5,7 @@ import type { Epochs, StartOptions, Starts } from '../log/positions.ts';
 import { startIn } from '../log/positions.ts';
 import { positionOf } from '../log/start.ts';
 import type { StreamId } from '../ports/log.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { StoredFilter } from '../subscriptions/filters.ts';
 import type { OutsideSubscriber, Receiver, SubscribeOptions } from '../subscriptions/subscription.ts';
 import { ANONYMOUS, startOptions, subscribeOptions } from '../subscriptions/subscription.ts';

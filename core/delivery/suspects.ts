@@ -9,6 +9,8 @@ import { ignore, sleep } from '../waiting.ts';
 export const WARY_EVENTS = 256;
 const SUSPECTED_OFFSETS = 2 * WARY_EVENTS;
 const DEATHS_BEFORE_TRIALS = 2;
+/** One may be a kill from outside. */
+const MIN_DEATHS_ALONE = 2;
 /** A handler that takes longer is left to run, and the next trial begins beside it. */
 const MAX_TRIAL_MS = 2000;
 
@@ -88,7 +90,7 @@ export class Suspects {
   /** The error that makes the event a dead letter, once it has used up its attempts. */
   verdict(lane: string, offset: number): MillraceError | undefined {
     const deaths = this.deathsOf(lane, offset);
-    if (deaths < this.#parts.attempts) return undefined;
+    if (deaths < Math.max(MIN_DEATHS_ALONE, this.#parts.attempts)) return undefined;
     const message = `The process ended ${deaths} times while this event's handler ran alone.`;
     return Object.assign(new MillraceError('HANDLER_CRASHED', message), { deaths });
   }

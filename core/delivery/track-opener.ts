@@ -3,7 +3,7 @@ import type { Partition } from '../log/partition.ts';
 import { startIn } from '../log/positions.ts';
 import type { Membership } from '../membership/membership.ts';
 import type { Logger } from '../ports/logger.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { Records } from '../storage/records.ts';
 import { cursorOf } from '../subscriptions/cursors.ts';
 import type { Declaration } from '../subscriptions/declaration.ts';

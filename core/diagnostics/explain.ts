@@ -15,7 +15,7 @@ import type { Partition } from '../log/partition.ts';
 import { startIn } from '../log/positions.ts';
 import { resolveStarts } from '../log/start.ts';
 import type { Token } from '../log/token.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { Records } from '../storage/records.ts';
 import { cursorOf } from '../subscriptions/cursors.ts';
 import type { Entry } from '../subscriptions/explicit.ts';

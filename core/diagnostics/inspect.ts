@@ -44,7 +44,7 @@ export interface GrainReport {
 
 /** Reads the store and takes no turn, so it works on a grain that is stuck, and shows only what is committed. */
 export async function storedRecord(catalog: Catalog, grain: GrainAddress): Promise<GrainRecord | undefined> {
-  const { storage } = catalog.type(grain.type);
+  const { storage } = catalog.peek(grain.type);
   const stored = await storage.read(grain.key);
   return stored && storage.format.decode(stored);
 }
@@ -65,7 +65,7 @@ export async function inspect(
 ): Promise<GrainReport> {
   const found = await storedRecord(catalog, grain);
   const record = found ?? new GrainRecord();
-  await readIn(catalog.type(grain.type).storage.stores, grain, record);
+  await readIn(catalog.peek(grain.type).storage.stores, grain, record);
   const hosts = hostsOf(catalog.typeNamed(grain.type), grain.key);
   // A state travels as its own bytes, since one that nests as deep as it may would not fit inside a report.
   const states = record.states.flatMap(([name, version, value]) =>

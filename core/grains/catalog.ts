@@ -31,6 +31,11 @@ export class Catalog {
     return this.#types.get(name) ?? this.add(this.#unhosted(name));
   }
 
+  /** Like `type`, but keeps no stand-in, since the name may be anybody's text. */
+  peek(name: string): GrainType {
+    return this.#types.get(name) ?? this.#unhosted(name);
+  }
+
   /** The caller must give the host some work at once, since only finishing work lets a host go. */
   host({ type, key }: GrainAddress): GrainHost {
     return this.hostOf(this.type(type), key);

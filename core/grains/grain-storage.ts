@@ -1,5 +1,5 @@
 import type { StoredRecord } from '../ports/store.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { PendingWrite, Records } from '../storage/records.ts';
 import type { Stores } from '../storage/stores.ts';
 import type { RecordFormat } from './record-format.ts';

@@ -1,7 +1,7 @@
 import { MillraceError } from '../errors.ts';
 import type { Logger } from '../ports/logger.ts';
 import type { Due, RecordWrite } from '../ports/store.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { PendingWrite, Records } from '../storage/records.ts';
 import type { GrainAddress } from '../values/context.ts';
 import { Draft } from './draft.ts';

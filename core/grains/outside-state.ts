@@ -2,7 +2,7 @@
 // copied from there. Each value has a sequence number, so that a copy that comes late never replaces a newer one.
 
 import { MillraceError, messageOf, quote } from '../errors.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import { UNCHANGED } from '../storage/records.ts';
 import type { Stores } from '../storage/stores.ts';
 import type { GrainAddress } from '../values/context.ts';

@@ -3,7 +3,7 @@
 // before a publish goes out it is looked for among those that were appended after that and before this start.
 import { isDeepStrictEqual } from 'node:util';
 import type { LogEntry, NewEntry } from '../ports/log.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import { type Records, UNCHANGED } from '../storage/records.ts';
 import { ignore } from '../waiting.ts';
 import type { Loss } from './loss.ts';

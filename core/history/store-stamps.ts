@@ -1,6 +1,6 @@
 import { quote } from '../errors.ts';
 import { uniqueId } from '../hashing.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import { type Records, UNCHANGED } from '../storage/records.ts';
 import type { Stores } from '../storage/stores.ts';
 import type { Loss } from './loss.ts';

@@ -1,5 +1,5 @@
 import { hashKey } from '../hashing.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import { type Records, UNCHANGED } from '../storage/records.ts';
 import { coalesce } from '../waiting.ts';
 import { Assignment } from './assignment.ts';

@@ -1,5 +1,5 @@
 import type { Clock } from '../ports/clock.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { Records } from '../storage/records.ts';
 
 /** A clock that is wrong by less than this delays a reminder by no more. */

@@ -5,7 +5,7 @@ import type { PartitionReader } from '../delivery/partition-reader.ts';
 import { EXPLICIT_TRACK } from '../delivery/track-opener.ts';
 import type { Leftover, Leftovers } from '../diagnostics/leftovers.ts';
 import { messageOf } from '../errors.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { Records } from '../storage/records.ts';
 import { sleep } from '../waiting.ts';
 import type { Assembly } from './assembly.ts';

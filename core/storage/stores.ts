@@ -4,7 +4,7 @@ import type { Logger } from '../ports/logger.ts';
 import type { Monitors } from '../ports/monitor.ts';
 import type { Store, StoreContext } from '../ports/store.ts';
 import { allFinished } from '../waiting.ts';
-import { recordKeys } from './layout.ts';
+import { recordKeys } from './record-keys.ts';
 import { Records } from './records.ts';
 
 /** The silo's own store, and the others that grain types and states can name. */

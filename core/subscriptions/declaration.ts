@@ -2,7 +2,7 @@ import { hasCode } from '../errors.ts';
 import type { Partition } from '../log/partition.ts';
 import type { Starts } from '../log/positions.ts';
 import { startIn } from '../log/positions.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import type { Records } from '../storage/records.ts';
 import type { ImplicitRouter } from './implicit.ts';
 

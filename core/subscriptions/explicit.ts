@@ -9,7 +9,7 @@
 //    that has not heard of it, which would go past its events for good.
 
 import { startIn } from '../log/positions.ts';
-import { recordKeys } from '../storage/layout.ts';
+import { recordKeys } from '../storage/record-keys.ts';
 import { type Records, UNCHANGED } from '../storage/records.ts';
 import type { GrainAddress } from '../values/context.ts';
 import type { Filter, StoredFilter } from './filters.ts';

@@ -1,6 +1,6 @@
 import { MillraceError } from '../../core/errors.ts';
 import type { ProviderContext } from '../../core/ports/provider.ts';
-import { recordKeys } from '../../core/storage/layout.ts';
+import { recordKeys } from '../../core/storage/record-keys.ts';
 import type { Cluster } from './client/cluster.ts';
 import type { Committed, ConsumerGroup } from './consumer-group.ts';
 import type { Offsets } from './offsets.ts';

@@ -43,17 +43,19 @@ export function crashSuite(name, describeBackend, { kills = 3 } = {}) {
   describe(`a silo process on ${name}`, () => {
     test('counts each acknowledged event once and in order, through two grains, whenever it is killed', async () => {
       const backend = describeBackend();
+      // Kills in a row look like a handler that ends its process.
+      const settings = { backend, attempts: kills };
       const next = Object.fromEntries(KEYS.map((key) => [key, 0]));
       for (const lifetime of fc.sample(fc.noBias(fc.integer({ min: 1, max: 150 })), { seed: 11, numRuns: kills })) {
         let acknowledgements = 0;
-        const silo = await spawnSilo({ backend }, ({ key, acknowledged }) => {
+        const silo = await spawnSilo(settings, ({ key, acknowledged }) => {
           next[key] = Math.max(next[key], acknowledged);
           if (++acknowledgements === lifetime) void silo.kill('SIGKILL');
         });
         await expect(silo.ask('flood', next, 1e9, BATCH_SIZE)).rejects.toThrow('exited with SIGKILL');
       }
 
-      const silo = await spawnSilo({ backend });
+      const silo = await spawnSilo(settings);
       // What was published, but not yet heard of here when the kill came, may reach any way past the acknowledgements.
       await silo.ask('drain');
       const landed = (await silo.ask('seen', 'relay', KEYS)).map((seen) => Math.ceil(seen.length / BATCH_SIZE));

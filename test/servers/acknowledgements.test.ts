@@ -16,7 +16,7 @@ test.each([
   const writer = new Writer(compact);
   const sent = [];
   writer.raw = (bytes) => sent.push(bytes) && writer;
-  PRODUCE.write(writer, { topic: { name: 't' }, partition: 0, batch: Buffer.alloc(0), timeoutMs: 1 });
+  PRODUCE.write(writer, { batches: [{ topic: { name: 't' }, partition: 0, batch: Buffer.alloc(0) }], timeoutMs: 1 });
   expect(Buffer.concat(sent).readInt16BE(noTransaction.length)).toBe(-1);
 });
 

@@ -3,7 +3,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { defineStream, Grain, startSilo } from 'millrace';
 import { buildBackend } from './backend.mjs';
 
-const { backend, dieAt, holdAt = Number.POSITIVE_INFINITY } = JSON.parse(process.argv[2]);
+const { backend, attempts = 1, dieAt, holdAt = Number.POSITIVE_INFINITY } = JSON.parse(process.argv[2]);
 const Numbers = defineStream('numbers');
 const Relayed = defineStream('relayed');
 const Chores = defineStream('chores');
@@ -87,7 +87,7 @@ const silo = await startSilo({
   grains: [Relay, Receiver, Worker, Clerk],
   store,
   providers: { default: withDeath(provider) },
-  retry: { attempts: 1 },
+  retry: { attempts },
 });
 
 const range = (from, length) => Array.from({ length }, (_, index) => from + index);

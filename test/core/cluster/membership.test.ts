@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { recordKeys } from '../../../core/storage/layout.ts';
+import { recordKeys } from '../../../core/storage/record-keys.ts';
 import { DUTIES, World } from './simulation.ts';
 
 // A longer search: SIMULATION_RUNS=5000 SIMULATION_SEED=2 npx vitest run --testTimeout 0 membership

@@ -3,7 +3,7 @@ import { setImmediate as settle } from 'node:timers/promises';
 import { Membership } from '../../../core/membership/membership.ts';
 import { typeDuty } from '../../../core/membership/table.ts';
 import { HEARTBEAT_MS } from '../../../core/membership/watch.ts';
-import { recordKeys } from '../../../core/storage/layout.ts';
+import { recordKeys } from '../../../core/storage/record-keys.ts';
 import { UNCHANGED } from '../../../core/storage/records.ts';
 import { seededRandom } from './random.ts';
 

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { hashKey } from '../../../core/hashing.ts';
-import { recordKeys } from '../../../core/storage/layout.ts';
+import { recordKeys } from '../../../core/storage/record-keys.ts';
 import { keyText } from '../../../core/values/keys.ts';
 import { coded } from '../support.ts';
 

@@ -220,14 +220,16 @@ describe("a consumer's group", () => {
     await consumer.subscribe({ topic });
     await consumer.run({ autoCommit: false, eachMessage: async () => {} });
     await joined;
-    await consumer.commitOffsets([{ topic, partition: 0, offset: `${offset}` }]);
-    if (!stays) await consumer.disconnect();
     const stands = async () => {
       const [{ partitions }] = await withAdmin(brokers, (admin) =>
         admin.fetchOffsets({ groupId: group, topics: [topic] }),
       );
       return Number(partitions.find(({ partition }) => partition === 0).offset);
     };
+    // kafkajs drops a commit in silence until the consumer is running, which after a restart is later than its join.
+    const commit = () => consumer.commitOffsets([{ topic, partition: 0, offset: `${offset}` }]);
+    await expect.poll(() => commit().then(stands)).toBe(offset);
+    if (!stays) await consumer.disconnect();
     return { topic, group, stands, consumer };
   }
 

@@ -1,16 +1,18 @@
 import { execFileSync } from 'node:child_process';
-import { cpSync, mkdirSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { freePort, scratchDir } from '../../support/scratch.ts';
 
-/** Opens a log from a copy of the build that has no packages beside it, other than a stand-in of that version. */
+/** Opens a log from a copy of the build that has no kafkajs beside it, other than a stand-in of that version. */
 async function openWith(version) {
   const dir = scratchDir();
   for (const part of ['core', 'providers/kafka']) {
     cpSync(new URL(`../../../dist/${part}`, import.meta.url), join(dir, part), { recursive: true });
   }
   writeFileSync(join(dir, 'package.json'), '{ "type": "module" }');
+  mkdirSync(join(dir, 'node_modules'));
+  symlinkSync(new URL('../../../node_modules/msgpackr', import.meta.url), join(dir, 'node_modules/msgpackr'));
   if (version !== undefined) {
     mkdirSync(join(dir, 'node_modules/kafkajs'), { recursive: true });
     writeFileSync(join(dir, 'node_modules/kafkajs/package.json'), JSON.stringify({ version }));

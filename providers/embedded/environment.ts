@@ -72,7 +72,7 @@ export class Environment {
     this.appendLock = context.shared ? new TicketLock(path, context.logger) : undefined;
   }
 
-  /** A promise while a commit is being put together, until it has begun. */
+  /** Resolves once the commit that is being put together, if there is one, has begun. */
   get gathering(): Promise<void> | undefined {
     return this.#gathering?.promise;
   }
@@ -180,7 +180,6 @@ export class Environment {
       this.#gathering = gathering;
       await setImmediate();
       await setImmediate();
-      this.#gathering = undefined;
       // Records seldom have two writers, but every silo appends to every partition.
       const contested = this.appendLock !== undefined && this.#queue.some((job) => job.failure === 'LOG_UNAVAILABLE');
       // Another silo may hold the lock for a whole flush.
@@ -190,7 +189,8 @@ export class Environment {
       this.#queue = [];
       try {
         const committed = jobs.length > 0 ? this.#commit(await this.#connected(), jobs) : undefined;
-        gathering.resolve();
+        // lmdb has just queued the callback that hands the commit to its thread, and this goes behind it.
+        void setImmediate().then(gathering.resolve);
         await committed;
       } catch (error) {
         gathering.resolve();

@@ -12,7 +12,13 @@ const alias = [
 ];
 
 // These need only Node too, but would take `npm test` past its five minutes.
-const slow = ['test/apps/iot/command.test.ts', 'test/apps/cli/run.test.ts', 'test/faults/keys-and-scale.test.ts'];
+const slow = [
+  'test/apps/iot/{command,silos}.test.ts',
+  'test/apps/chat/silos.test.ts',
+  'test/apps/cli/{run,commands}.test.ts',
+  'test/doors/files.test.ts',
+  'test/faults/keys-and-scale.test.ts',
+];
 
 export default defineConfig({
   resolve: { alias },

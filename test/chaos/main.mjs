@@ -1,7 +1,5 @@
-// Node 20 cannot run TypeScript, so the run is loaded the way that the tests are.
-import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
-import { createViteServer } from 'vitest/node';
+import { sourceLoader } from '../support/load-source.mjs';
 
 const USAGE = 'Usage: npm run chaos -- [--seconds N] [--seed S]';
 
@@ -24,11 +22,6 @@ function readOptions() {
 const options = readOptions();
 // The silos and the servers are ended by exit handlers, which a signal alone would skip.
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(130));
-const vite = await createViteServer({
-  root: fileURLToPath(new URL('../..', import.meta.url)),
-  server: { middlewareMode: true, ws: false, watch: null },
-  optimizeDeps: { noDiscovery: true },
-  logLevel: 'warn',
-});
-const { runChaos } = await vite.ssrLoadModule('/test/chaos/run.ts');
+const load = await sourceLoader();
+const { runChaos } = await load('/test/chaos/run.ts');
 process.exit((await runChaos(options)) ? 0 : 1);

@@ -1,8 +1,8 @@
-// Writes the fixtures of the version in package.json. Node 20 cannot run TypeScript, so it is loaded as the tests are.
+// Writes the fixtures of the version in package.json.
 import { existsSync, readFileSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { parseArgs } from 'node:util';
-import { createViteServer } from 'vitest/node';
+import { sourceLoader } from '../support/load-source.mjs';
 
 const { force } = parseArgs({ options: { force: { type: 'boolean' } } }).values;
 const root = join(import.meta.dirname, '../..');
@@ -17,14 +17,8 @@ if (existsSync(dir) && !force) {
 
 // The servers are ended by exit handlers, which a signal alone would skip.
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(130));
-const vite = await createViteServer({
-  root,
-  configFile: join(root, 'vitest.config.ts'),
-  server: { middlewareMode: true, ws: false, watch: null },
-  optimizeDeps: { noDiscovery: true },
-  logLevel: 'warn',
-});
-const { writeFixtures } = await vite.ssrLoadModule('/test/formats/write.ts');
+const load = await sourceLoader();
+const { writeFixtures } = await load('/test/formats/write.ts');
 await writeFixtures(dir);
 console.log(`Wrote ${relative(root, dir)}.`);
 process.exit(0);

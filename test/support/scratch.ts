@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
@@ -11,14 +12,18 @@ export function scratchDir() {
   return dir;
 }
 
-export function freePort() {
-  return new Promise((resolve, reject) => {
-    const server = createServer().on('error', reject);
-    server.listen(0, '127.0.0.1', () => {
-      const { port } = server.address();
-      server.close(() => resolve(port));
+/** It lies below the range that systems hand out, where another test could be given it before its server has started. */
+export async function freePort() {
+  for (;;) {
+    const port = randomInt(12_000, 32_000);
+    const isFree = await new Promise((resolve, reject) => {
+      const server = createServer().on('error', (error) =>
+        error.code === 'EADDRINUSE' ? resolve(false) : reject(error),
+      );
+      server.listen(port, '127.0.0.1', () => server.close(() => resolve(true)));
     });
-  });
+    if (isFree) return port;
+  }
 }
 
 /** A logger that keeps its lines for a test to read. */

@@ -1,7 +1,5 @@
-// Node 20 cannot run TypeScript, so the model is loaded the way that the tests are.
-import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
-import { createViteServer } from 'vitest/node';
+import { sourceLoader } from '../../support/load-source.mjs';
 
 const USAGE = `Usage: npm run model -- [options]
   --minutes M     play fresh seeds for this long (1 by default)
@@ -48,27 +46,8 @@ function readOptions(optionalParts) {
   }
 }
 
-/** Vitest gives a CommonJS source file its `module` and `require`, and Vite alone does not. */
-const commonJs = {
-  name: 'common-js',
-  enforce: 'post',
-  transform(code, id) {
-    if (!id.endsWith('.cts')) return undefined;
-    const scope = `const module = { filename: ${JSON.stringify(id)} }, require = createRequire(module.filename);`;
-    return `import { createRequire } from 'node:module'; ${scope} ${code}\nexport default module.exports;`;
-  },
-};
-
-const vite = await createViteServer({
-  root: fileURLToPath(new URL('../../..', import.meta.url)),
-  // Its aliases make 'millrace' the source, so no build is needed.
-  configFile: fileURLToPath(new URL('../../../vitest.config.ts', import.meta.url)),
-  plugins: [commonJs],
-  server: { middlewareMode: true, ws: false, watch: null },
-  optimizeDeps: { noDiscovery: true },
-  logLevel: 'warn',
-});
-const { CHANGES, FEATURES } = await vite.ssrLoadModule('/test/faults/model/parts.ts');
-const { playSeeds } = await vite.ssrLoadModule('/test/faults/model/play.ts');
+const load = await sourceLoader();
+const { CHANGES, FEATURES } = await load('/test/faults/model/parts.ts');
+const { playSeeds } = await load('/test/faults/model/play.ts');
 const failed = await playSeeds(readOptions(Object.keys({ ...FEATURES, ...CHANGES })));
 process.stdout.write('', () => process.exit(failed.length > 0 ? 1 : 0));

@@ -135,12 +135,11 @@ export class CatchUp {
     if (page === undefined) return;
 
     const { wary } = track;
-    const stretch = wary ? (page.events[0]?.entry.offset ?? page.next) + WARY_EVENTS : page.next;
-    const end = Math.min(
-      page.next,
-      track.position,
-      page.events[0]?.fault?.lostFrom === undefined ? stretch : page.next,
-    );
+    const [first] = page.events;
+    let end = Math.min(page.next, track.position);
+    // After a crash it deals a short stretch at a time. A stand-in for lost events stays whole, as one dead letter.
+    if (wary && first !== undefined && first.fault?.lostFrom === undefined)
+      end = Math.min(end, first.entry.offset + WARY_EVENTS);
     const riders = [...group.hungry].filter(
       ({ lagging, readsFrom }) => lagging && readsFrom >= from && (readsFrom < end || readsFrom >= track.position),
     );

@@ -117,8 +117,10 @@ export class Outbox {
       if (done.length > 0 && tookMs > STALL_MS) owner.stalls.wasSlow(tookMs);
       again = done.length < effects.length;
       if (this.#closed) return;
-      if (done.length > 0) this.#forget(done);
-      if (done.length > 0) failures = 0;
+      if (done.length > 0) {
+        this.#forget(done);
+        failures = 0;
+      }
       if (done.length === effects.length) continue;
       // A store or log that is down reports itself. This names the grain when the trouble lasts.
       if (++failures % 30 === 0)
